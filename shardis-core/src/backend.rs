@@ -1,0 +1,146 @@
+//! What a store must offer so that a cluster can run calls on it.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::HealthProbe;
+
+/// One node of some store: a source of leases, and the meaning of its errors.
+pub trait Backend: HealthProbe {
+    /// What a caller's closure receives. Dropping it must free whatever it holds, and stop any
+    /// work that it left running on the server.
+    type Lease: Send + 'static;
+
+    /// The driver's error.
+    type Error: std::error::Error + Send + Sync + 'static;
+
+    /// Takes a lease, connecting if need be. An error here means that nothing of the caller's was
+    /// sent.
+    ///
+    /// # Cancellation
+    /// The future is dropped at the call's deadline, and must leak nothing then.
+    fn lease(&self) -> impl Future<Output = Result<Self::Lease, Self::Error>> + Send;
+
+    /// Says whose fault an error is.
+    fn classify(error: &Self::Error) -> Fault;
+
+    /// As [`lease`](Self::lease), for a store that cares what the lease is for. A cluster always
+    /// calls this one.
+    fn lease_for(
+        &self,
+        request: LeaseRequest,
+    ) -> impl Future<Output = Result<Self::Lease, Self::Error>> + Send {
+        let _ = request;
+        self.lease()
+    }
+
+    /// As [`classify`](Self::classify), for errors whose meaning depends on what is known of this
+    /// node. A cluster always calls this one.
+    fn diagnose(&self, error: &Self::Error) -> Fault {
+        Self::classify(error)
+    }
+
+    /// Whether a [`Fault::Node`] met while using a lease may only mean that a kept connection had
+    /// died earlier. If so, a read runs once more on this node before the node is blamed.
+    fn may_be_stale(&self, error: &Self::Error) -> bool {
+        let _ = error;
+        false
+    }
+
+    /// The cause of an error in a few words, for coverage and health reports.
+    fn describe(error: &Self::Error) -> String {
+        error.to_string()
+    }
+
+    /// Where the node is, such as `db-a:5432/orders`. It is shown in reports, so it must hold no
+    /// secret.
+    fn address(&self) -> Option<String> {
+        None
+    }
+
+    /// How many leases can be out at once, if there is such a limit. A cluster keeps further calls
+    /// in its own queue, where their wait is not held against the node.
+    fn capacity(&self) -> Option<usize> {
+        None
+    }
+
+    /// Reports options that cannot work. A cluster calls it when it is built.
+    fn validate(&self) -> Result<(), crate::ConfigError> {
+        Ok(())
+    }
+
+    /// Closes the node's connections.
+    ///
+    /// # Cancellation
+    /// The future is dropped if it takes longer than a second.
+    fn close(&self) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+}
+
+/// What a lease is wanted for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LeaseRequest {
+    write: bool,
+}
+
+impl LeaseRequest {
+    /// A lease for a call that may be repeated.
+    pub const fn read() -> Self {
+        Self { write: false }
+    }
+
+    /// A lease for a call that runs at most once.
+    pub const fn write() -> Self {
+        Self { write: true }
+    }
+
+    /// Whether the call runs at most once, so that a dead connection cannot be made good by a
+    /// second try.
+    pub const fn is_write(&self) -> bool {
+        self.write
+    }
+}
+
+/// Whose fault an error is, which decides what happens next.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Fault {
+    /// The node is refusing, resetting or shutting down. It counts against the node, and a read
+    /// tries another.
+    Node,
+    /// The node cannot be used as configured: a wrong password, no such database. As
+    /// [`Node`](Self::Node), and the report says that it needs a person.
+    Config,
+    /// The node has no room: too many connections. It does not count, and a read tries another.
+    Overloaded,
+    /// A write reached a standby. It does not count, and the node is probed at once.
+    WrongRole,
+    /// A deadlock or serialization failure. It does not count; a read is retried, and a write
+    /// returns the error.
+    Transient,
+    /// The caller's error: syntax, a constraint, decoding, no row. The whole call fails.
+    Query,
+}
+
+impl Fault {
+    /// The name used in JSON and labels.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Node => "node",
+            Self::Config => "config",
+            Self::Overloaded => "overloaded",
+            Self::WrongRole => "wrong_role",
+            Self::Transient => "transient",
+            Self::Query => "query",
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}

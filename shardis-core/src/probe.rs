@@ -1,0 +1,146 @@
+//! Asking a node how it is.
+
+use std::{fmt, time::Duration};
+
+use async_trait::async_trait;
+use serde::Serialize;
+
+use crate::text;
+
+/// A check of one node, made on a connection that queries do not use.
+#[async_trait]
+pub trait HealthProbe: Send + Sync + 'static {
+    /// Checks the node once. A panic counts as a failed probe.
+    ///
+    /// # Cancellation
+    /// The future is dropped at the probe timeout and at shutdown. The next probe must not depend
+    /// on this one having finished.
+    async fn probe(&self) -> ProbeOutcome;
+}
+
+/// What a probe found.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ProbeOutcome {
+    status: ProbeStatus,
+    description: String,
+    role: Option<Role>,
+    lag: Option<Duration>,
+}
+
+/// The gist of a [`ProbeOutcome`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ProbeStatus {
+    /// The node answers well.
+    Healthy,
+    /// The node answers, but is slow, lagging or impaired.
+    Degraded,
+    /// The node cannot serve.
+    Unhealthy,
+    /// The node cannot serve until a person changes something.
+    Misconfigured,
+}
+
+impl ProbeStatus {
+    /// Whether the node can serve, well or not.
+    pub const fn passed(self) -> bool {
+        matches!(self, Self::Healthy | Self::Degraded)
+    }
+}
+
+impl ProbeOutcome {
+    fn new(status: ProbeStatus, why: &str) -> Self {
+        Self {
+            status,
+            description: text::cause(why),
+            role: None,
+            lag: None,
+        }
+    }
+
+    /// The node answers well.
+    pub fn healthy() -> Self {
+        Self::new(ProbeStatus::Healthy, "")
+    }
+
+    /// The node answers, but is slow, lagging or impaired. It is still served.
+    pub fn degraded(why: impl Into<String>) -> Self {
+        Self::new(ProbeStatus::Degraded, &why.into())
+    }
+
+    /// The node cannot serve. This is one failure toward its ejection.
+    pub fn unhealthy(why: impl Into<String>) -> Self {
+        Self::new(ProbeStatus::Unhealthy, &why.into())
+    }
+
+    /// As [`unhealthy`](Self::unhealthy), where waiting will not help: a wrong password, no such
+    /// database.
+    pub fn misconfigured(why: impl Into<String>) -> Self {
+        Self::new(ProbeStatus::Misconfigured, &why.into())
+    }
+
+    /// Adds the role that the node claims.
+    #[must_use]
+    pub fn with_role(mut self, role: Role) -> Self {
+        self.role = Some(role);
+        self
+    }
+
+    /// Adds how far the node is behind its primary.
+    #[must_use]
+    pub fn with_lag(mut self, lag: Duration) -> Self {
+        self.lag = Some(lag);
+        self
+    }
+
+    /// Turns a healthy outcome into a degraded one, keeping its role and lag. Any other outcome
+    /// already has a cause that matters more, and is left as it is.
+    #[must_use]
+    pub fn or_degraded(mut self, why: impl Into<String>) -> Self {
+        if self.status == ProbeStatus::Healthy {
+            self.status = ProbeStatus::Degraded;
+            self.description = text::cause(&why.into());
+        }
+        self
+    }
+
+    /// The gist.
+    pub fn status(&self) -> ProbeStatus {
+        self.status
+    }
+
+    /// Why the node is not healthy; empty if it is.
+    pub fn description(&self) -> &str {
+        &self.description
+    }
+
+    /// The role that the node claims, if the probe asked.
+    pub fn role(&self) -> Option<Role> {
+        self.role
+    }
+
+    /// How far the node is behind its primary, if known.
+    pub fn lag(&self) -> Option<Duration> {
+        self.lag
+    }
+}
+
+/// Whether a node takes writes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// It takes writes.
+    Primary,
+    /// It follows a primary, and only serves reads.
+    Replica,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Primary => "primary",
+            Self::Replica => "replica",
+        })
+    }
+}
