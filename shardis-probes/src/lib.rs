@@ -1,3 +1,12 @@
 //! The stores of shardis. Each has a probe, a lease and error classes, behind a feature of its name.
 //!
 //! Applications depend on the `shardis` crate, which re-exports these modules.
+
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+mod common;
+#[cfg(feature = "postgres")]
+pub mod postgres;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+mod sql;
+#[cfg(feature = "sqlite")]
+pub mod sqlite;

@@ -1,0 +1,53 @@
+//! The parts of a probe that users can set.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::BoxFuture;
+use shardis_core::{ConfigError, Fault, ProbeOutcome, time::Human};
+
+/// A user's code, run on a borrowed connection.
+pub(crate) type Callback<C, T, E> =
+    Arc<dyn for<'c> Fn(&'c mut C) -> BoxFuture<'c, Result<T, E>> + Send + Sync>;
+
+/// How a node with connections `C` and errors `E` is probed.
+pub(crate) struct ProbeOptions<C, E> {
+    pub(crate) custom: Option<Callback<C, ProbeOutcome, E>>,
+    pub(crate) degraded_after: Duration,
+}
+
+impl<C, E> ProbeOptions<C, E> {
+    pub(crate) fn new() -> Self {
+        Self {
+            custom: None,
+            degraded_after: Duration::from_secs(1),
+        }
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
+        if self.degraded_after.is_zero() {
+            return Err(ConfigError::new(
+                "degraded_after must be above zero; Duration::MAX turns it off",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Degrades an outcome that was slow to come.
+    pub(crate) fn judge(&self, outcome: ProbeOutcome, took: Duration) -> ProbeOutcome {
+        if took <= self.degraded_after {
+            return outcome;
+        }
+        let (took, limit) = (Human(took), Human(self.degraded_after));
+        outcome.or_degraded(format!("slow probe: {took}, over the limit of {limit}"))
+    }
+}
+
+/// What an error met by a probe says of the node.
+pub(crate) fn failed(fault: Fault, cause: String) -> ProbeOutcome {
+    match fault {
+        Fault::Config => ProbeOutcome::misconfigured(cause),
+        // The node answered, and the connections that queries hold may be working well.
+        Fault::Overloaded | Fault::Transient => ProbeOutcome::degraded(cause),
+        _ => ProbeOutcome::unhealthy(cause),
+    }
+}

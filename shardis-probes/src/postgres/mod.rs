@@ -1,0 +1,13 @@
+//! PostgreSQL nodes, on sqlx.
+
+mod backend;
+mod borrowed;
+mod driver;
+mod errors;
+mod node;
+mod probe;
+mod url;
+
+pub use backend::Lease;
+pub use node::Postgres;
+pub use sqlx;

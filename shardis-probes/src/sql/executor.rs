@@ -1,0 +1,121 @@
+//! The public face of a lease.
+
+/// Defines a store's `Lease`. A macro and not a generic type, so that the driver stays private and
+/// users read plain names in the docs and in compiler errors.
+macro_rules! lease {
+    ($(#[$doc:meta])* $driver:ty, $db:ty, $connection:ty) => {
+        $(#[$doc])*
+        ///
+        /// Pass it by value to run one query. For several, pass `&mut *db` or call
+        /// [`begin`](Self::begin). Dropping it stops a query that is still running, and rolls
+        /// back a transaction that is still open.
+        pub struct Lease($crate::sql::Held<$driver>);
+
+        const _: () = {
+            use std::{fmt, ops};
+
+            use futures::{future::BoxFuture, stream::BoxStream};
+            use sqlx::{
+                Connection, Database, Describe, Either, Error, Execute, Executor, SqlSafeStr,
+                SqlStr, Transaction, migrate::Migrator,
+            };
+            use $crate::sql::{Rows, Statement};
+
+            type Row = <$db as Database>::Row;
+
+            impl Lease {
+                /// Starts a transaction, which is rolled back unless it is committed.
+                pub async fn begin(&mut self) -> Result<Transaction<'_, $db>, Error> {
+                    self.0.connection_mut().begin().await
+                }
+
+                /// Starts a transaction with a `BEGIN` statement of your own.
+                pub async fn begin_with(
+                    &mut self,
+                    statement: impl SqlSafeStr,
+                ) -> Result<Transaction<'_, $db>, Error> {
+                    self.0.connection_mut().begin_with(statement).await
+                }
+
+                /// Applies the migrations that this node lacks, as [`Migrator::run`] does. Unlike
+                /// that method's, its future can be proved `Send`.
+                pub async fn migrate(mut self, migrator: &Migrator) -> Result<(), Error> {
+                    let connection = self.0.connection_mut();
+                    Ok(migrator.run_direct(None, connection, false).await?)
+                }
+            }
+
+            impl ops::Deref for Lease {
+                type Target = $connection;
+
+                fn deref(&self) -> &$connection {
+                    self.0.connection()
+                }
+            }
+
+            impl ops::DerefMut for Lease {
+                fn deref_mut(&mut self) -> &mut $connection {
+                    self.0.connection_mut()
+                }
+            }
+
+            impl fmt::Debug for Lease {
+                fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                    f.debug_struct("Lease").finish_non_exhaustive()
+                }
+            }
+
+            // sqlx builds the other methods on these, for its own connections too.
+            impl<'c> Executor<'c> for Lease {
+                type Database = $db;
+
+                fn fetch_many<'e, 'q: 'e, E>(
+                    self,
+                    query: E,
+                ) -> BoxStream<'e, Result<Either<<$db as Database>::QueryResult, Row>, Error>>
+                where
+                    'c: 'e,
+                    E: 'q + Execute<'q, $db>,
+                {
+                    Box::pin(Rows::new(self.0, Statement::new(query)))
+                }
+
+                fn fetch_optional<'e, 'q: 'e, E>(
+                    self,
+                    query: E,
+                ) -> BoxFuture<'e, Result<Option<Row>, Error>>
+                where
+                    'c: 'e,
+                    E: 'q + Execute<'q, $db>,
+                {
+                    let statement = Statement::new(query);
+                    let may_begin = statement.may_begin();
+                    Box::pin(self.0.finish(may_begin, |db| db.fetch_optional(statement)))
+                }
+
+                fn prepare_with<'e>(
+                    self,
+                    sql: SqlStr,
+                    parameters: &'e [<$db as Database>::TypeInfo],
+                ) -> BoxFuture<'e, Result<<$db as Database>::Statement, Error>>
+                where
+                    'c: 'e,
+                {
+                    let parameters = parameters.to_vec();
+                    Box::pin(self.0.finish(false, |db| {
+                        Box::pin(async move { db.prepare_with(sql, &parameters).await })
+                    }))
+                }
+
+                fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, Result<Describe<$db>, Error>>
+                where
+                    'c: 'e,
+                {
+                    Box::pin(self.0.finish(false, |db| db.describe(sql)))
+                }
+            }
+        };
+    };
+}
+
+pub(crate) use lease;

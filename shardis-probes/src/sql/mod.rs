@@ -1,0 +1,20 @@
+//! What the sqlx stores share: a pool with no pings on its busy path, and a lease that knows in
+//! what state it leaves its connection.
+
+mod claim;
+mod driver;
+pub(crate) mod errors;
+mod executor;
+mod held;
+mod options;
+mod pool;
+mod rows;
+mod statement;
+
+pub(crate) use driver::{Connection, Driver, Item};
+pub(crate) use executor::lease;
+pub(crate) use held::Held;
+pub(crate) use options::PoolOptions;
+pub(crate) use pool::Pool;
+pub(crate) use rows::Rows;
+pub(crate) use statement::Statement;

@@ -1,0 +1,79 @@
+//! The options that both sqlx stores have.
+
+use std::{panic::AssertUnwindSafe, time::Duration};
+
+use futures::FutureExt;
+use shardis_core::{ConfigError, Fault};
+use sqlx::{Connection, Error};
+
+use super::errors::HookFailed;
+use crate::common::{io, probe::Callback};
+
+pub(crate) struct PoolOptions<C> {
+    pub(crate) size: usize,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) after_connect: Option<Callback<C, (), Error>>,
+}
+
+impl<C> Clone for PoolOptions<C> {
+    fn clone(&self) -> Self {
+        Self {
+            after_connect: self.after_connect.clone(),
+            ..*self
+        }
+    }
+}
+
+impl<C: Connection> PoolOptions<C> {
+    pub(crate) fn new(size: usize) -> Self {
+        Self {
+            size,
+            connect_timeout: Duration::from_secs(5),
+            after_connect: None,
+        }
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
+        if self.size == 0 {
+            return Err(ConfigError::new("pool_size must be at least 1"));
+        }
+        if self.connect_timeout.is_zero() {
+            return Err(ConfigError::new("connect_timeout must be above zero"));
+        }
+        Ok(())
+    }
+
+    /// Gives up on `connecting` at the connect timeout.
+    pub(crate) async fn in_time<T>(
+        &self,
+        connecting: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        tokio::time::timeout(self.connect_timeout, connecting)
+            .await
+            .unwrap_or_else(|_| Err(io::connect_timed_out(self.connect_timeout).into()))
+    }
+
+    /// Runs the user's hook. A failure that is the hook's own becomes a configuration error: as a
+    /// query error it would fail whole calls and never count against the node.
+    pub(crate) async fn run_hook(
+        &self,
+        connection: &mut C,
+        classify: fn(&Error) -> Fault,
+    ) -> Result<(), Error> {
+        let Some(hook) = &self.after_connect else {
+            return Ok(());
+        };
+        let run = AssertUnwindSafe(async { hook(connection).await });
+        let error = match run.catch_unwind().await {
+            Ok(Ok(())) => return Ok(()),
+            Ok(Err(error)) => error,
+            Err(_) => return Err(Error::Configuration("after_connect panicked".into())),
+        };
+        let own = match error {
+            // The hook may do I/O of its own, such as reading a key from a file.
+            Error::Io(_) => connection.ping().await.is_ok(),
+            _ => classify(&error) == Fault::Query,
+        };
+        Err(if own { HookFailed(error).into() } else { error })
+    }
+}

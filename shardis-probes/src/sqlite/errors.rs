@@ -1,0 +1,52 @@
+//! Whose fault each SQLite error is.
+
+use shardis_core::Fault;
+use sqlx::{Error, error::DatabaseError};
+
+use crate::sql::errors;
+
+const PERM: i32 = 3;
+const BUSY: i32 = 5;
+const LOCKED: i32 = 6;
+const NOMEM: i32 = 7;
+const READONLY: i32 = 8;
+const IOERR: i32 = 10;
+const CORRUPT: i32 = 11;
+const FULL: i32 = 13;
+const CANTOPEN: i32 = 14;
+const PROTOCOL: i32 = 15;
+const NOTADB: i32 = 26;
+
+pub(super) fn classify(error: &Error) -> Fault {
+    errors::classify(error, |error| {
+        let code = code(error);
+        match primary(code) {
+            BUSY | LOCKED | PROTOCOL => Fault::Transient,
+            IOERR | CORRUPT | FULL | CANTOPEN | NOTADB => Fault::Node,
+            // The plain code is a write to a database opened for reading. The extended ones tell
+            // of a file that has moved or cannot be recovered.
+            READONLY if code != READONLY => Fault::Node,
+            NOMEM => Fault::Overloaded,
+            PERM => Fault::Config,
+            _ => Fault::Query,
+        }
+    })
+}
+
+/// Whether a connection that met this error may hold pages of a file that is no longer sound.
+pub(super) fn is_broken(error: &Error) -> bool {
+    classify(error) == Fault::Node
+}
+
+pub(super) fn is_corrupt(error: &Error) -> bool {
+    let error = errors::root(error).as_database_error();
+    error.is_some_and(|error| primary(code(error)) == CORRUPT)
+}
+
+fn code(error: &dyn DatabaseError) -> i32 {
+    error.code().and_then(|code| code.parse().ok()).unwrap_or(0)
+}
+
+fn primary(code: i32) -> i32 {
+    code & 0xff
+}

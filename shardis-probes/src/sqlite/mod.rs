@@ -1,0 +1,13 @@
+//! SQLite nodes, on sqlx.
+
+mod backend;
+mod driver;
+mod errors;
+mod file;
+mod node;
+mod probe;
+mod url;
+
+pub use backend::Lease;
+pub use node::Sqlite;
+pub use sqlx;

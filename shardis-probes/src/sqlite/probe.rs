@@ -1,0 +1,63 @@
+//! Finding out whether a SQLite file can be read.
+
+use std::{io, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use async_trait::async_trait;
+use shardis_core::{Backend, Fault, HealthProbe, ProbeOutcome};
+use sqlx::{Error, Executor, Row, SqliteConnection};
+use tokio::time::{Instant, timeout};
+
+use super::{Sqlite, errors};
+use crate::common::probe;
+
+/// A writer's lock must end as "degraded" before the probe's own timeout makes it a failure.
+const BUSY_TIMEOUT: Duration = Duration::from_millis(500);
+/// A database up to this size is read whole by every probe.
+const SMALL: i64 = 1 << 20;
+/// How long a probe may search for damage. The search holds a read lock.
+const SEARCH_LIMIT: Duration = Duration::from_millis(500);
+
+const SIZE: &str = "select page_count * page_size, (select count(*) from sqlite_master) \
+                    from pragma_page_count, pragma_page_size";
+
+#[async_trait]
+impl HealthProbe for Sqlite {
+    async fn probe(&self) -> ProbeOutcome {
+        self.try_probe()
+            .await
+            .unwrap_or_else(|error| probe::failed(self.diagnose(&error), Self::describe(&error)))
+    }
+}
+
+impl Sqlite {
+    async fn try_probe(&self) -> Result<ProbeOutcome, Error> {
+        // A new connection each time: a kept one would answer from its cache.
+        let driver = self.pool().driver();
+        let mut session = driver.open_impatient(BUSY_TIMEOUT).await?;
+        let start = Instant::now();
+        let size: i64 = session.fetch_one(SIZE).await?.try_get(0)?;
+        let outcome = match &self.probe.custom {
+            Some(custom) => custom(&mut session).await?,
+            None => ProbeOutcome::healthy(),
+        };
+        let took = start.elapsed();
+        if size <= SMALL || self.damaged.load(Relaxed) {
+            // A search that runs out of time passes, or a large file could never recover.
+            let search = timeout(SEARCH_LIMIT, search_for_damage(&mut session));
+            search.await.unwrap_or(Ok(()))?;
+            self.damaged.store(false, Relaxed);
+        }
+        Ok(self.probe.judge(outcome, took))
+    }
+}
+
+async fn search_for_damage(connection: &mut SqliteConnection) -> Result<(), Error> {
+    match connection.fetch_one("pragma quick_check(1)").await {
+        // Its other findings are rows that break a constraint, which leave the file readable.
+        Ok(row) if row.try_get::<&str, _>(0)?.starts_with("***") => {
+            Err(io::Error::other("database disk image is malformed").into())
+        }
+        Err(error) if errors::classify(&error) != Fault::Query => Err(error),
+        _ => Ok(()),
+    }
+}
