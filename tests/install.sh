@@ -1,0 +1,72 @@
+#!/usr/bin/env bash
+# Makes sure that the named tools are there, for example: tests/install.sh postgres shellcheck
+#
+# On Debian and Ubuntu it installs the missing ones. Elsewhere it lists them and fails.
+set -euo pipefail
+
+has() { command -v "$1" >/dev/null; }
+
+# Looks where the harness does: distributions keep the server programs off PATH.
+has_postgres() {
+    # Postgres refuses to run as root.
+    if ((EUID == 0)) && ! id postgres &>/dev/null; then return 1; fi
+    local folder
+    for folder in "$(pg_config --bindir 2>/dev/null)" /usr/lib/postgresql/*/bin; do
+        if [[ -x $folder/postgres && -x $folder/initdb && -x $folder/psql ]]; then return 0; fi
+    done
+    has postgres && has initdb && has psql
+}
+
+wanted=()
+packages=()
+missing() {
+    wanted+=("$1")
+    packages+=("${@:2}")
+}
+
+for tool in "$@"; do
+    case $tool in
+    cc) has cc || missing "a C compiler" gcc libc6-dev ;;
+    postgres) has_postgres || missing "PostgreSQL 14 or later: postgres, initdb and psql" postgresql ;;
+    procps) { has ps && has pgrep; } || missing "ps and pgrep" procps ;;
+    shellcheck) has shellcheck || missing ShellCheck shellcheck ;;
+    *)
+        echo "$0: unknown tool '$tool'" >&2
+        exit 2
+        ;;
+    esac
+done
+if ((${#packages[@]} == 0)); then exit 0; fi
+
+give_up() {
+    echo "$1 Install the following, and run this again:" >&2
+    printf '  - %s\n' "${wanted[@]}" >&2
+    exit 1
+}
+has apt-get || give_up "Only Debian and Ubuntu packages are installed automatically."
+((EUID == 0)) || has sudo || give_up "Installing packages needs root, and there is no sudo."
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# Writes a system file for as long as this script runs, unless the machine has its own.
+temporary=()
+trap '((${#temporary[@]} == 0)) || as_root rm -f "${temporary[@]}"' EXIT
+put_temporarily() {
+    local path=$1 mode=$2
+    if [[ -e $path ]]; then return; fi
+    temporary+=("$path")
+    printf '%s\n' "${@:3}" | as_root install -D -m "$mode" /dev/stdin "$path"
+}
+
+echo "Installing ${packages[*]}"
+# The tests need only the programs: no service should start now, nor a database at the next boot.
+put_temporarily /usr/sbin/policy-rc.d 755 '#!/bin/sh' 'exit 101'
+if [[ " ${packages[*]} " == *" postgresql "* ]]; then
+    put_temporarily /etc/postgresql-common/createcluster.d/shardis.conf 644 'create_main_cluster = false'
+fi
+# One broken third-party source fails the update, though the install may not need it.
+as_root apt-get update -qq || echo "$0: going on with the package lists at hand" >&2
+as_root env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -qq -y --no-install-recommends -o DPkg::Lock::Timeout=120 "${packages[@]}"
