@@ -1,11 +1,28 @@
 //! Ids, keys, routing, the backend traits and health tracking for shardis.
+//!
+//! Applications depend on the `shardis` crate, which re-exports what they need of this one. It
+//! knows no database driver.
 
 mod backend;
 mod config_error;
+mod health;
+mod id;
+mod key;
 mod probe;
+mod routing;
+#[doc(hidden)]
 pub mod text;
+#[doc(hidden)]
 pub mod time;
 
 pub use backend::{Backend, Fault, LeaseRequest};
 pub use config_error::ConfigError;
+pub use health::{
+    ClusterHealth, Evidence, HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthReason,
+    HealthReport, HealthStatus, HealthTracker, Judge, NoOpPolicy, NodeHealth, PeriodicPolicy,
+    ReactivePolicy, Refusal, ShardHealth, Ticket, Verdict,
+};
+pub use id::{NodeId, ShardId};
+pub use key::{Key, ShardKey};
 pub use probe::{HealthProbe, ProbeOutcome, ProbeStatus, Role};
+pub use routing::{Placement, Routing, RoutingError};

@@ -1,6 +1,9 @@
 //! Arithmetic on time that cannot overflow, and durations as people read them.
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
 
 use serde::Serializer;
 use tokio::time::Instant;
@@ -43,6 +46,23 @@ pub fn optional_millis<S: Serializer>(
 ) -> Result<S::Ok, S::Error> {
     match duration {
         Some(duration) => millis(duration, serializer),
+        None => serializer.serialize_none(),
+    }
+}
+
+/// Serializes a time as whole milliseconds since the Unix epoch.
+pub fn unix_millis<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
+    let since = time.duration_since(SystemTime::UNIX_EPOCH);
+    serializer.serialize_u64(since.map_or(0, |since| since.as_millis() as u64))
+}
+
+/// As [`unix_millis`], with `null` for none.
+pub fn optional_unix_millis<S: Serializer>(
+    time: &Option<SystemTime>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    match time {
+        Some(time) => unix_millis(time, serializer),
         None => serializer.serialize_none(),
     }
 }

@@ -1,0 +1,94 @@
+//! What has happened to a node, kept through its recoveries.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use tokio::time::Instant;
+
+use super::HealthReason;
+use crate::{ProbeOutcome, Role};
+
+/// Turns the runtime's instants into times of day, from one fixed pair, so that a moment reads
+/// the same in every report.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Clock {
+    start: Instant,
+    wall: SystemTime,
+}
+
+impl Clock {
+    pub(super) fn new() -> Self {
+        Self {
+            start: Instant::now(),
+            wall: SystemTime::now(),
+        }
+    }
+
+    pub(super) fn wall(&self, at: Instant) -> SystemTime {
+        let since = at.saturating_duration_since(self.start);
+        self.wall.checked_add(since).unwrap_or(self.wall)
+    }
+
+    /// An instant as a number for an atomic: milliseconds from the start, with 0 kept for "never".
+    #[inline]
+    pub(super) fn stamp(&self, at: Instant) -> u64 {
+        let since = at.saturating_duration_since(self.start);
+        since.as_secs() * 1000 + u64::from(since.subsec_millis()) + 1
+    }
+
+    pub(super) fn unstamp(&self, stamp: u64) -> Option<SystemTime> {
+        let since = Duration::from_millis(stamp.checked_sub(1)?);
+        self.wall.checked_add(since)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct History {
+    pub(super) last_failure: Option<Instant>,
+    pub(super) last_error: Option<Arc<str>>,
+    pub(super) outage_since: Option<Instant>,
+    pub(super) probe_duration: Option<Duration>,
+    pub(super) role: Option<Role>,
+    pub(super) lag: Option<Duration>,
+    /// What the latest passing probe had against the node.
+    impairment: String,
+}
+
+impl History {
+    pub(super) fn failed(&mut self, error: &str, now: Instant) {
+        self.last_failure = Some(now);
+        self.last_error = Some(error.into());
+    }
+
+    pub(super) fn probed(&mut self, outcome: &ProbeOutcome, took: Duration, now: Instant) {
+        self.probe_duration = Some(took);
+        self.role = outcome.role().or(self.role);
+        self.lag = outcome.lag();
+        if outcome.status().passed() {
+            outcome.description().clone_into(&mut self.impairment);
+        } else {
+            self.failed(outcome.description(), now);
+        }
+    }
+
+    /// A reason in words, with the cause that goes with it.
+    pub(super) fn describe(&self, reason: HealthReason) -> Arc<str> {
+        let error = self.last_error.as_deref().unwrap_or("failing");
+        match reason {
+            HealthReason::NotChecked => "not checked yet".into(),
+            HealthReason::Ok => "ok".into(),
+            HealthReason::Failing => error.into(),
+            HealthReason::Misconfigured => {
+                format!("{error} (a configuration fault: it needs a person)").into()
+            }
+            HealthReason::Impaired if self.impairment.is_empty() => "impaired".into(),
+            HealthReason::Impaired => self.impairment.as_str().into(),
+            HealthReason::QueriesTimingOut => {
+                "probes pass, but queries keep timing out (steady timeouts)".into()
+            }
+            HealthReason::Recovering => format!("recovering from: {error}").into(),
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! The state machine of the built-in policies. It reads no clock and starts nothing.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Evidence, HealthOptions, HealthReason, HealthStatus, Judge, Verdict};
+use crate::{Fault, ProbeStatus, time::after};
+
+/// The wait for the next probe while a node is failing or recovering.
+const FOLLOW_UP: Duration = Duration::from_millis(500);
+/// The least time between probes made on demand, so that a flood of timeouts is no flood of probes.
+const PROBE_GAP: Duration = Duration::from_millis(100);
+
+/// What an ejected node is tried with.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Trials {
+    Probes,
+    Queries,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Standing {
+    /// To `Ejected` at the unhealthy threshold.
+    Serving,
+    /// To `OnTrial` with the first evidence after `until`.
+    Ejected { until: Instant },
+    /// To `Serving` at the healthy threshold, or to `Ejected` on a failure.
+    OnTrial { since: Instant, successes: u32 },
+}
+
+/// Timeouts since the last successful call, for a policy that has probes to weigh them against.
+#[derive(Debug, Clone, Copy, Default)]
+struct Timeouts {
+    in_a_row: u32,
+    /// Those that no probe has confirmed or excused yet.
+    unjudged: u32,
+    latest: Option<Instant>,
+    /// Probes pass, and still the timeouts go on.
+    steady: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Machine {
+    options: HealthOptions,
+    trials: Trials,
+    standing: Standing,
+    has_answered: bool,
+    impaired: bool,
+    /// Why it last failed.
+    trouble: HealthReason,
+    failures: u32,
+    /// Counted apart, so that successful queries cannot drown out a probe that keeps failing.
+    probe_failures: u32,
+    timeouts: Timeouts,
+    cooldown: Duration,
+    recovered: Option<Instant>,
+    next_probe: Instant,
+    next_demand: Instant,
+    jitter: fastrand::Rng,
+}
+
+impl Machine {
+    pub(super) fn new(options: HealthOptions, trials: Trials, now: Instant, seed: u64) -> Self {
+        Self {
+            options,
+            trials,
+            standing: Standing::Serving,
+            has_answered: false,
+            impaired: false,
+            trouble: HealthReason::Failing,
+            failures: 0,
+            probe_failures: 0,
+            timeouts: Timeouts::default(),
+            cooldown: options.cooldown,
+            recovered: None,
+            next_probe: now,
+            next_demand: now,
+            jitter: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    fn on_probe(&mut self, status: ProbeStatus, now: Instant) {
+        let unjudged = std::mem::take(&mut self.timeouts.unjudged);
+        self.next_probe = self.jittered(now, self.options.probe_interval);
+        if status.passed() {
+            self.probe_failures = 0;
+            self.impaired = status == ProbeStatus::Degraded;
+            self.succeed(now);
+            self.weigh_timeouts(now);
+        } else {
+            self.probe_failures = self.probe_failures.saturating_add(1);
+            let trouble = match status {
+                ProbeStatus::Misconfigured => HealthReason::Misconfigured,
+                _ => HealthReason::Failing,
+            };
+            self.fail(unjudged.saturating_add(1), trouble, now);
+        }
+    }
+
+    fn on_timeout(&mut self, now: Instant) {
+        if self.trials == Trials::Queries || !self.is_serving() {
+            return self.fail(1, HealthReason::Failing, now);
+        }
+        self.timeouts.in_a_row = self.timeouts.in_a_row.saturating_add(1);
+        self.timeouts.unjudged = self.timeouts.unjudged.saturating_add(1);
+        self.timeouts.latest = Some(now);
+        self.demand_probe(now);
+    }
+
+    /// After a passing probe: are the timeouts steady, or have they stopped?
+    fn weigh_timeouts(&mut self, now: Instant) {
+        // Waiting for a successful call alone would not do: `skip_degraded` sends none.
+        let stopped = |latest| now >= after(latest, self.options.probe_interval);
+        if self.timeouts.steady && self.timeouts.latest.is_some_and(stopped) {
+            self.timeouts = Timeouts::default();
+        } else if self.timeouts.in_a_row >= self.options.unhealthy_threshold {
+            self.timeouts.steady = true;
+            if self.options.timeouts_eject {
+                self.failures = self.timeouts.in_a_row;
+                self.trouble = HealthReason::QueriesTimingOut;
+                self.eject(now);
+            }
+        }
+    }
+
+    fn succeed(&mut self, now: Instant) {
+        self.has_answered = true;
+        self.failures = 0;
+        if let Standing::OnTrial { since, successes } = self.standing {
+            let successes = successes.saturating_add(1);
+            if successes >= self.options.healthy_threshold {
+                self.standing = Standing::Serving;
+                self.probe_failures = 0;
+                self.recovered = Some(now);
+            } else {
+                self.standing = Standing::OnTrial { since, successes };
+                self.follow_up(now);
+            }
+        }
+    }
+
+    fn fail(&mut self, count: u32, trouble: HealthReason, now: Instant) {
+        self.failures = self.failures.saturating_add(count);
+        self.trouble = trouble;
+        if self.is_serving() && self.streak() < self.options.unhealthy_threshold {
+            self.follow_up(now);
+        } else {
+            self.eject(now);
+        }
+    }
+
+    fn eject(&mut self, now: Instant) {
+        let longest = self.options.longest_cooldown();
+        let relapsed = self.recovered.is_some_and(|at| now < after(at, longest));
+        self.cooldown = if relapsed || !self.is_serving() {
+            self.cooldown.saturating_mul(2).min(longest)
+        } else {
+            self.options.cooldown
+        };
+        let until = after(now, self.cooldown);
+        self.standing = Standing::Ejected { until };
+        self.timeouts = Timeouts::default();
+        self.next_probe = until.max(after(now, PROBE_GAP.min(self.options.probe_interval)));
+    }
+
+    fn follow_up(&mut self, now: Instant) {
+        let soon = self.jittered(now, FOLLOW_UP.min(self.options.probe_interval));
+        self.next_probe = self.next_probe.min(soon);
+    }
+
+    fn demand_probe(&mut self, now: Instant) {
+        let due = self.next_demand.max(now);
+        if due < self.next_probe {
+            self.next_probe = due;
+            self.next_demand = after(due, PROBE_GAP);
+        }
+    }
+
+    fn jittered(&mut self, now: Instant, wait: Duration) -> Instant {
+        after(now, wait - wait / 1000 * self.jitter.u32(..=100))
+    }
+
+    fn is_serving(&self) -> bool {
+        matches!(self.standing, Standing::Serving)
+    }
+
+    fn streak(&self) -> u32 {
+        self.failures.max(self.probe_failures)
+    }
+
+    fn serving_verdict(&self) -> Verdict {
+        use {HealthReason as Why, HealthStatus as Is};
+        let (status, reason) = if self.timeouts.steady {
+            (Is::Degraded, Why::QueriesTimingOut)
+        } else if self.impaired {
+            (Is::Degraded, Why::Impaired)
+        } else if self.has_answered {
+            (Is::Healthy, Why::Ok)
+        } else {
+            (Is::Unknown, Why::NotChecked)
+        };
+        let failing = self.streak() > 0;
+        let mut verdict = Verdict::new(status, if failing { self.trouble } else { reason });
+        verdict.settled = !self.options.reactive_tracking
+            || (self.has_answered && self.failures == 0 && self.timeouts.in_a_row == 0);
+        verdict
+    }
+}
+
+impl Judge for Machine {
+    fn observe(&mut self, evidence: Evidence, now: Instant) {
+        if let Standing::Ejected { until } = self.standing {
+            if now < until {
+                return;
+            }
+            self.standing = Standing::OnTrial {
+                since: until,
+                successes: 0,
+            };
+        }
+        match evidence {
+            Evidence::Probe(status) => self.on_probe(status, now),
+            Evidence::Failure(Fault::WrongRole) => self.demand_probe(now),
+            _ if !self.options.reactive_tracking => {}
+            Evidence::Success => {
+                self.timeouts = Timeouts::default();
+                self.succeed(now);
+            }
+            Evidence::Failure(Fault::Node) => self.fail(1, HealthReason::Failing, now),
+            Evidence::Failure(Fault::Config) => self.fail(1, HealthReason::Misconfigured, now),
+            // The node answered, which ends a run of failures. It is no pass of a trial, since
+            // some of these errors arise in the driver before anything is sent.
+            Evidence::Failure(Fault::Query) if self.is_serving() => self.failures = 0,
+            Evidence::Failure(_) => {}
+            Evidence::Timeout => self.on_timeout(now),
+        }
+    }
+
+    fn verdict(&self) -> Verdict {
+        let out = |reason, trial| (Verdict::new(HealthStatus::Unhealthy, reason), Some(trial));
+        let (verdict, trial_at) = match self.standing {
+            Standing::Serving => (self.serving_verdict(), None),
+            Standing::Ejected { until } => out(self.trouble, until),
+            Standing::OnTrial {
+                since,
+                successes: 0,
+            } => out(self.trouble, since),
+            Standing::OnTrial { since, .. } => out(HealthReason::Recovering, since),
+        };
+        let verdict = verdict.failures(self.streak());
+        match self.trials {
+            Trials::Probes => verdict.probe_at(self.next_probe),
+            Trials::Queries => Verdict {
+                trial_at,
+                ..verdict
+            },
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

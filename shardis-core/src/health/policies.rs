@@ -1,0 +1,92 @@
+//! The built-in policies.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{
+    Evidence, HealthOptions, HealthPolicy, HealthReason, HealthStatus, Judge, Verdict,
+    machine::{Machine, Trials},
+};
+use crate::{ConfigError, NodeId};
+
+/// Probes every node in the background, first at the start, and learns from queries too.
+///
+/// Its trials are probes, so no query is spent on an ejected node.
+#[derive(Debug, Clone, Default)]
+pub struct PeriodicPolicy(HealthOptions);
+
+impl PeriodicPolicy {
+    /// The policy with these options.
+    pub const fn new(options: HealthOptions) -> Self {
+        Self(options)
+    }
+}
+
+impl HealthPolicy for PeriodicPolicy {
+    fn judge(&self, _: &NodeId, now: Instant) -> Box<dyn Judge> {
+        let seed = fastrand::u64(..);
+        Box::new(Machine::new(self.0, Trials::Probes, now, seed))
+    }
+
+    fn probe_timeout(&self) -> Duration {
+        self.0.probe_timeout
+    }
+
+    fn validate(&self) -> Result<(), ConfigError> {
+        self.0.validate()
+    }
+}
+
+/// Learns from queries alone, with no timers and no probes of its own.
+///
+/// Its trials are real queries, one at a time, and timeouts count as failures.
+#[derive(Debug, Clone, Default)]
+pub struct ReactivePolicy(HealthOptions);
+
+impl ReactivePolicy {
+    /// The policy with these options. `probe_interval` and `timeouts_eject` play no part.
+    pub const fn new(options: HealthOptions) -> Self {
+        Self(options)
+    }
+}
+
+impl HealthPolicy for ReactivePolicy {
+    fn judge(&self, _: &NodeId, now: Instant) -> Box<dyn Judge> {
+        Box::new(Machine::new(self.0, Trials::Queries, now, 0))
+    }
+
+    fn probe_timeout(&self) -> Duration {
+        self.0.probe_timeout
+    }
+
+    fn validate(&self) -> Result<(), ConfigError> {
+        if !self.0.reactive_tracking {
+            return Err(ConfigError::new(
+                "ReactivePolicy learns only from queries, so reactive_tracking cannot be off; \
+                 use NoOpPolicy to track nothing",
+            ));
+        }
+        self.0.validate()
+    }
+}
+
+/// Calls every node healthy. Failures still show in each query's coverage.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct NoOpPolicy;
+
+impl HealthPolicy for NoOpPolicy {
+    fn judge(&self, _: &NodeId, _: Instant) -> Box<dyn Judge> {
+        Box::new(AlwaysHealthy)
+    }
+}
+
+struct AlwaysHealthy;
+
+impl Judge for AlwaysHealthy {
+    fn observe(&mut self, _: Evidence, _: Instant) {}
+
+    fn verdict(&self) -> Verdict {
+        Verdict::new(HealthStatus::Healthy, HealthReason::Ok).settled()
+    }
+}

@@ -1,0 +1,176 @@
+//! A policy at work on a set of nodes.
+
+use std::{fmt, sync::Arc};
+
+use dashmap::DashMap;
+use futures::future::join_all;
+use tokio::{runtime::Handle, time::Instant};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{
+    HealthEvents, HealthPolicy, HealthReport, NodeHealth, events::Announcer, history::Clock,
+    node::Context,
+};
+use crate::{ConfigError, Fault, HealthProbe, NodeId};
+
+/// Runs a [`HealthPolicy`] over nodes. Every cluster has one inside; make your own to track
+/// anything else that has a probe. Dropping it ends its tasks.
+///
+/// ```
+/// use std::sync::Arc;
+/// use shardis_core::*;
+///
+/// struct Search;
+///
+/// #[async_trait::async_trait]
+/// impl HealthProbe for Search {
+///     async fn probe(&self) -> ProbeOutcome {
+///         ProbeOutcome::degraded("reindexing")
+///     }
+/// }
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), ConfigError> {
+/// let tracker = HealthTracker::new("search", PeriodicPolicy::default())?;
+/// tracker.watch("eu", Arc::new(Search));
+/// tracker.probe_now().await;
+/// assert_eq!(tracker.report("eu").unwrap().status(), HealthStatus::Degraded);
+/// # Ok(()) }
+/// ```
+pub struct HealthTracker {
+    policy: Box<dyn HealthPolicy>,
+    nodes: DashMap<NodeId, NodeHealth>,
+    context: Arc<Context>,
+}
+
+impl HealthTracker {
+    /// A tracker with no nodes yet; `name` appears in its logs. It fails if the policy's options
+    /// cannot work, or outside a Tokio runtime.
+    pub fn new(name: impl AsRef<str>, policy: impl HealthPolicy) -> Result<Self, ConfigError> {
+        policy.validate()?;
+        let runtime = Handle::try_current().map_err(|_| {
+            ConfigError::new(
+                "there is no Tokio runtime here; build inside one, such as in #[tokio::main]",
+            )
+        })?;
+        let context = Arc::new(Context {
+            name: name.as_ref().into(),
+            probe_timeout: policy.probe_timeout(),
+            clock: Clock::new(),
+            announcer: Announcer::default(),
+            runtime,
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        });
+        Ok(Self {
+            policy: Box::new(policy),
+            nodes: DashMap::new(),
+            context,
+        })
+    }
+
+    /// Starts tracking a node. One that had this id is replaced, and nothing that it still has in
+    /// flight touches the new one.
+    pub fn watch(&self, id: impl Into<NodeId>, probe: Arc<dyn HealthProbe>) -> NodeHealth {
+        self.watch_at(id, None, probe)
+    }
+
+    /// As [`watch`](Self::watch), with an address for the node's reports.
+    pub fn watch_at(
+        &self,
+        id: impl Into<NodeId>,
+        address: Option<String>,
+        probe: Arc<dyn HealthProbe>,
+    ) -> NodeHealth {
+        let id = id.into();
+        let judge = self.policy.judge(&id, Instant::now());
+        let node = NodeHealth::start(id.clone(), address, probe, judge, self.context.clone());
+        if let Some(replaced) = self.nodes.insert(id, node.clone()) {
+            replaced.retire();
+        }
+        node
+    }
+
+    /// Stops tracking a node, and says whether it was tracked.
+    pub fn forget(&self, id: impl Into<NodeId>) -> bool {
+        let removed = self.nodes.remove(&id.into());
+        removed.map(|(_, node)| node.retire()).is_some()
+    }
+
+    /// The handle of a tracked node.
+    pub fn node(&self, id: impl Into<NodeId>) -> Option<NodeHealth> {
+        self.nodes.get(&id.into()).map(|node| node.clone())
+    }
+
+    /// One node's report.
+    pub fn report(&self, id: impl Into<NodeId>) -> Option<HealthReport> {
+        self.node(id).map(|node| node.report())
+    }
+
+    /// Every node's report, in order of id.
+    pub fn reports(&self) -> Vec<HealthReport> {
+        self.handles().iter().map(NodeHealth::report).collect()
+    }
+
+    /// Records a success, and says whether the node is tracked. Code on a hot path should keep the
+    /// node's [`NodeHealth`] instead.
+    pub fn record_success(&self, id: impl Into<NodeId>) -> bool {
+        let record = |node: NodeHealth| node.succeeded(node.insist(), Instant::now());
+        self.node(id).map(record).is_some()
+    }
+
+    /// Records a failure by the node's own fault, and says whether the node is tracked.
+    pub fn record_failure(&self, id: impl Into<NodeId>, cause: impl fmt::Display) -> bool {
+        let record = |node: NodeHealth| node.failed(node.insist(), Fault::Node, &cause.to_string());
+        self.node(id).map(record).is_some()
+    }
+
+    /// The changes of status from now on.
+    pub fn subscribe(&self) -> HealthEvents {
+        self.context.announcer.subscribe()
+    }
+
+    /// Probes every node at once, as [`NodeHealth::probe_now`] does.
+    ///
+    /// # Cancellation
+    /// The probes still run and count.
+    pub async fn probe_now(&self) {
+        join_all(self.handles().iter().map(NodeHealth::probe_now)).await;
+    }
+
+    /// Ends every probe and subscription, and waits for the tasks to be gone. Reports stay
+    /// readable, as they last were.
+    ///
+    /// # Cancellation
+    /// The tasks still end.
+    pub async fn shutdown(&self) {
+        self.stop();
+        self.context.tasks.wait().await;
+    }
+
+    fn stop(&self) {
+        self.context.stop.cancel();
+        self.context.tasks.close();
+        self.context.announcer.end();
+    }
+
+    fn handles(&self) -> Vec<NodeHealth> {
+        let mut nodes: Vec<_> = self.nodes.iter().map(|node| node.clone()).collect();
+        nodes.sort_by(|a, b| a.id().cmp(b.id()));
+        nodes
+    }
+}
+
+impl Drop for HealthTracker {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl fmt::Debug for HealthTracker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HealthTracker")
+            .field("name", &self.context.name)
+            .field("nodes", &self.handles())
+            .finish_non_exhaustive()
+    }
+}
