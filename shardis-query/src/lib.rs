@@ -1,1 +1,23 @@
-//! shardis
+//! The cluster, availability, coverage and the health-aware executor of shardis.
+//!
+//! Applications depend on the `shardis` crate, which re-exports this one. It knows no database
+//! driver.
+
+mod answer;
+mod availability;
+mod cluster;
+mod coverage;
+mod error;
+mod exec;
+mod gap;
+mod options;
+mod query;
+mod topology;
+
+pub use answer::Answer;
+pub use availability::Availability;
+pub use cluster::{Cluster, ClusterBuilder};
+pub use coverage::{Coverage, Reply};
+pub use error::{Error, ErrorKind};
+pub use gap::{Gap, GapReason, SkipReason};
+pub use query::{FanOut, KeyQuery};

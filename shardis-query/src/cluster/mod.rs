@@ -1,0 +1,120 @@
+//! The handle that applications hold.
+
+mod builder;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+pub use builder::ClusterBuilder;
+use futures::future::join_all;
+use shardis_core::{
+    Backend, ClusterHealth, HealthEvents, ShardHealth, ShardId, ShardKey, time::after,
+};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::{Error, FanOut, KeyQuery, exec::Engine, query::Targets, topology::Shard};
+
+/// How long a shutdown waits for connections to close politely.
+const CLOSING: Duration = Duration::from_secs(1);
+
+/// The shards of one data set, on one kind of store.
+///
+/// Clones are cheap and share everything. Dropping the last one ends every task.
+pub struct Cluster<B>(Arc<Engine<B>>);
+
+impl<B: Backend> Cluster<B> {
+    /// Starts describing a cluster. Its name appears in errors, logs and metrics.
+    pub fn builder(name: impl Into<String>) -> ClusterBuilder<B> {
+        ClusterBuilder::new(name.into())
+    }
+
+    /// The cluster's name.
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// The ids of its shards, in declared order.
+    pub fn shard_ids(&self) -> Vec<ShardId> {
+        self.0.snapshot.load().placement.shards().to_vec()
+    }
+
+    /// The shard that owns a key, whatever its health. It is an
+    /// [`InvalidRequest`](crate::ErrorKind::InvalidRequest) if the routing cannot place the key.
+    pub fn owner(&self, key: &(impl ShardKey + ?Sized)) -> Result<ShardId, Error> {
+        let snapshot = self.0.snapshot.load();
+        let owner = snapshot.placement.owner(key);
+        owner.cloned().map_err(|why| self.0.invalid(why))
+    }
+
+    /// Starts a query on the shard that owns a key.
+    pub fn key(&self, key: &(impl ShardKey + ?Sized)) -> KeyQuery<'_, B> {
+        KeyQuery::new(&self.0, key.to_key().into_owned())
+    }
+
+    /// Starts a query on every shard.
+    pub fn all(&self) -> FanOut<'_, B> {
+        FanOut::new(&self.0, Targets::All)
+    }
+
+    /// Starts a query on these shards, each asked once. An empty list gives an empty, complete
+    /// answer.
+    pub fn shards(&self, ids: impl IntoIterator<Item = impl Into<ShardId>>) -> FanOut<'_, B> {
+        let ids = ids.into_iter().map(Into::into).collect();
+        FanOut::new(&self.0, Targets::Named(ids))
+    }
+
+    /// The health of every shard and node, as last known. It asks no server.
+    pub fn health(&self) -> ClusterHealth {
+        let shard = |shard: &Shard<B>| {
+            let reports = shard.nodes.iter().map(|node| node.health.report());
+            ShardHealth::new(shard.id.clone(), reports.collect())
+        };
+        let snapshot = self.0.snapshot.load();
+        ClusterHealth::new(self.name(), snapshot.shards.iter().map(shard).collect())
+    }
+
+    /// The changes of status from now on.
+    pub fn subscribe(&self) -> HealthEvents {
+        self.0.tracker.subscribe()
+    }
+
+    /// Probes every node at once, and ends when all the results are in. For a node in its
+    /// cooldown the probe refreshes the report, but is no trial.
+    ///
+    /// # Cancellation
+    /// The probes still run and count.
+    pub async fn probe_now(&self) {
+        self.0.tracker.probe_now().await;
+    }
+
+    /// Refuses new calls, waits up to `grace` for those in flight, cancels the rest, and closes
+    /// the connections. It acts on every clone.
+    ///
+    /// # Cancellation
+    /// New calls stay refused. Call it again to finish.
+    pub async fn shutdown(&self, grace: Duration) {
+        let engine = &*self.0;
+        engine.calls.close();
+        // Running out of time is no error, here or below: what is left is cut off.
+        let _ = timeout_at(after(Instant::now(), grace), engine.calls.wait()).await;
+        engine.cancel.cancel();
+        engine.tracker.shutdown().await;
+        let snapshot = engine.snapshot.load_full();
+        let closing: Vec<_> = snapshot.nodes().map(|node| node.backend.close()).collect();
+        let _ = timeout(CLOSING, join_all(closing)).await;
+    }
+}
+
+impl<B> Clone for Cluster<B> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<B> fmt::Debug for Cluster<B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cluster")
+            .field("name", &self.0.name)
+            .field("shards", &self.0.snapshot.load().placement.shards())
+            .finish_non_exhaustive()
+    }
+}

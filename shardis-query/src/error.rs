@@ -1,0 +1,129 @@
+//! The one error of every query.
+
+use std::{error::Error as StdError, fmt, time::Duration};
+
+use shardis_core::ShardId;
+
+use crate::Coverage;
+
+pub(crate) type Source = Box<dyn StdError + Send + Sync>;
+
+/// A query failed. Match on [`kind`](Self::kind); the message names the cluster, the shards and
+/// the causes.
+pub struct Error(Box<Parts>);
+
+struct Parts {
+    kind: ErrorKind,
+    message: String,
+    shard: Option<ShardId>,
+    coverage: Option<Coverage>,
+    source: Option<Source>,
+}
+
+/// What went wrong, for programs to match on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// Too few shards could answer. [`Error::coverage`] has each missing one with its cause.
+    #[non_exhaustive]
+    InsufficientShards {
+        /// How many were targeted.
+        total: usize,
+        /// How many had answered, or still might have, when the query gave up.
+        available: usize,
+        /// How many were needed.
+        required: usize,
+    },
+    /// The shard that owns the key is down. A write was not applied.
+    #[non_exhaustive]
+    ShardUnavailable {
+        /// How long until the shard is next tried, if it has been ejected.
+        retry_after: Option<Duration>,
+    },
+    /// The shard that owns the key had not answered by the deadline. A write had not been sent.
+    Timeout,
+    /// The shard that owns the key, or the cluster's queue for it, had no room.
+    Overloaded,
+    /// The server or its driver refused the statement: see [`Error::driver_error`].
+    Query,
+    /// A write may or may not have been applied. It was not run again.
+    OutcomeUnknown,
+    /// The query could never work as given, and nothing was sent.
+    InvalidRequest,
+    /// The cluster is shutting down.
+    ShuttingDown,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self(Box::new(Parts {
+            kind,
+            message: message.into(),
+            shard: None,
+            coverage: None,
+            source: None,
+        }))
+    }
+
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::InvalidRequest, message)
+    }
+
+    /// Puts the cluster's name in front of the message.
+    pub(crate) fn within(mut self, cluster: &str) -> Self {
+        self.0.message = format!("{cluster}: {}", self.0.message);
+        self
+    }
+
+    pub(crate) fn on(mut self, shard: &ShardId) -> Self {
+        self.0.shard = Some(shard.clone());
+        self
+    }
+
+    pub(crate) fn covering(mut self, coverage: Coverage) -> Self {
+        self.0.coverage = Some(coverage);
+        self
+    }
+
+    pub(crate) fn caused_by(mut self, source: Option<Source>) -> Self {
+        self.0.source = source;
+        self
+    }
+
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The shard at fault, if there is just one.
+    pub fn shard(&self) -> Option<&ShardId> {
+        self.0.shard.as_ref()
+    }
+
+    /// What became of each targeted shard, if the query got as far as having any.
+    pub fn coverage(&self) -> Option<&Coverage> {
+        self.0.coverage.as_ref()
+    }
+
+    /// The driver's own error, if there is one of this type: to match a unique violation, or
+    /// `sqlx::Error::RowNotFound`.
+    pub fn driver_error<E: StdError + 'static>(&self) -> Option<&E> {
+        self.0.source.as_ref()?.downcast_ref()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.0.kind, self.0.message)
+    }
+}
+
+// No `source`: the message already has the driver's, cleared of secrets, and a reporter that walks
+// the chain would print it a second time as it came.
+impl StdError for Error {}

@@ -1,0 +1,149 @@
+//! One query, from its start to its deadline.
+
+use std::{
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU8, Ordering},
+    },
+};
+
+use shardis_core::time::{Human, after};
+use tokio::{
+    task::coop::unconstrained,
+    time::{Instant, sleep_until},
+};
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use super::Engine;
+use crate::{
+    Error, ErrorKind, GapReason,
+    options::{Options, Overrides},
+    topology::Snapshot,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+}
+
+pub(crate) struct Call<'a, B> {
+    pub(crate) engine: &'a Engine<B>,
+    pub(crate) snapshot: Arc<Snapshot<B>>,
+    pub(crate) options: Options,
+    pub(crate) access: Access,
+    pub(crate) started: Instant,
+    pub(crate) deadline: Instant,
+    expired: AtomicBool,
+    _in_flight: TaskTrackerToken,
+}
+
+/// What ended a call before its work was done.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stop {
+    Deadline,
+    Shutdown,
+}
+
+impl<'a, B> Call<'a, B> {
+    pub(crate) fn begin(
+        engine: &'a Engine<B>,
+        overrides: &Overrides,
+        access: Access,
+    ) -> Result<Self, Error> {
+        // Counted first and checked second, so that a shutdown misses no call.
+        let in_flight = engine.calls.token();
+        if engine.calls.is_closed() {
+            return Err(shutting_down().within(&engine.name));
+        }
+        let snapshot = engine.snapshot.load_full();
+        let options = overrides.over(&snapshot.defaults);
+        let checked = options.availability.check(snapshot.shards.len());
+        checked.map_err(|why| engine.invalid(why))?;
+        let started = Instant::now();
+        Ok(Self {
+            engine,
+            snapshot,
+            options,
+            access,
+            started,
+            deadline: after(started, options.timeout),
+            expired: AtomicBool::new(false),
+            _in_flight: in_flight,
+        })
+    }
+
+    /// Runs `work` until it ends or the call is stopped. There is one timer however many shards
+    /// are asked; attempts that are dropped afterwards learn from `has_expired` what ended them.
+    pub(crate) async fn bound<F: Future>(&self, work: Pin<&mut F>) -> Result<F::Output, Stop> {
+        if self.options.timeout.is_zero() {
+            return Err(Stop::Deadline);
+        }
+        // Unconstrained, or work that uses up the task's budget on every poll would never expire.
+        let stopped = unconstrained(async {
+            tokio::select! {
+                biased;
+                () = self.engine.cancel.cancelled() => Stop::Shutdown,
+                () = sleep_until(self.deadline) => Stop::Deadline,
+            }
+        });
+        tokio::select! {
+            biased;
+            output = work => Ok(output),
+            stop = stopped => {
+                self.expired.store(stop == Stop::Deadline, Ordering::Relaxed);
+                Err(stop)
+            }
+        }
+    }
+
+    pub(crate) fn has_expired(&self) -> bool {
+        self.expired.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn timed_out(&self) -> GapReason {
+        let after = self.options.timeout;
+        GapReason::TimedOut { after }
+    }
+
+    /// Why a shard is missing that had got this far when the call was stopped.
+    pub(crate) fn cut_short(&self, progress: &Progress, stop: Stop) -> GapReason {
+        let (phase, timeout) = (progress.0.load(Ordering::Relaxed), self.options.timeout);
+        let write_sent = self.access == Access::Write && phase == Phase::Sent as u8;
+        match stop {
+            Stop::Deadline if write_sent => GapReason::OutcomeUnknown {
+                cause: format!("timed out after {}", Human(timeout)),
+            },
+            Stop::Shutdown if write_sent => GapReason::OutcomeUnknown {
+                cause: "the cluster shut down".into(),
+            },
+            Stop::Deadline if phase == Phase::Queued as u8 => GapReason::Overloaded {
+                cause: format!("still queued when the timeout of {} passed", Human(timeout)),
+            },
+            Stop::Deadline => self.timed_out(),
+            Stop::Shutdown => GapReason::Cancelled,
+        }
+    }
+}
+
+pub(crate) fn shutting_down() -> Error {
+    Error::new(ErrorKind::ShuttingDown, "the cluster is shutting down")
+}
+
+/// How far one shard's leg has got. It outlives the leg's future, to say what its end meant.
+#[derive(Debug, Default)]
+pub(crate) struct Progress(AtomicU8);
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Phase {
+    Unsent = 0,
+    Queued,
+    Sent,
+}
+
+impl Progress {
+    pub(crate) fn set(&self, phase: Phase) {
+        self.0.store(phase as u8, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,55 @@
+//! A call on the one shard that owns a key.
+
+use std::pin::pin;
+
+use shardis_core::{Backend, Key};
+
+use super::{
+    Call,
+    call::Progress,
+    choice::{Tried, choose},
+    leg::{Leg, Outcome, Work},
+    miss::Miss,
+};
+use crate::{Coverage, Error, Gap, topology::Shard};
+
+pub(crate) async fn single<B: Backend, W: Work<B>>(
+    call: &Call<'_, B>,
+    key: &Key<'_>,
+    work: W,
+) -> Result<W::Value, Error> {
+    // Placed over all the shards, well or not: hashing over the healthy ones alone would send keys
+    // to shards that never stored them.
+    let position = call.snapshot.placement.position(key);
+    let shard = &call.snapshot.shards[position.map_err(|why| call.engine.invalid(why))?];
+    match run(call, shard, work).await {
+        Ok((value, mut attempt)) => {
+            attempt.succeeded(call.started);
+            Ok(value)
+        }
+        Err(miss) => {
+            let coverage = Coverage {
+                replies: Vec::new(),
+                gaps: vec![Gap::new(shard.id.clone(), miss.reason.clone())],
+            };
+            let error = miss.into_error(&shard.id, call.access);
+            Err(error.covering(coverage).within(&call.engine.name))
+        }
+    }
+}
+
+async fn run<B: Backend, W: Work<B>>(
+    call: &Call<'_, B>,
+    shard: &Shard<B>,
+    work: W,
+) -> Outcome<W::Value, B> {
+    let progress = Progress::default();
+    let leg = Leg {
+        call,
+        shard,
+        choice: choose(shard, &call.options, call.access, Tried::default())?,
+        progress: &progress,
+    };
+    let ended = call.bound(pin!(work.run(leg))).await;
+    ended.unwrap_or_else(|stop| Err(Miss::from(call.cut_short(&progress, stop))))
+}

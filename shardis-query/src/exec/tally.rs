@@ -1,0 +1,120 @@
+//! Keeping count of a query's shards, and judging the count.
+
+use shardis_core::ShardId;
+
+use super::{Access, call::shutting_down, miss::Miss};
+use crate::{
+    Availability, Coverage, Error, ErrorKind, Gap, GapReason, Reply, coverage, error::Source,
+};
+
+enum Entry {
+    Open,
+    Answered(Reply),
+    Missing(GapReason),
+}
+
+/// What has become of each targeted shard. A shard is known by its place among the targets.
+pub(crate) struct Tally {
+    entries: Vec<Entry>,
+    availability: Availability,
+    access: Access,
+    required: usize,
+    missing: usize,
+    /// The first miss that fails the call in every mode.
+    fatal: Option<(usize, Miss)>,
+    /// The first driver error among the other misses.
+    source: Option<Source>,
+}
+
+impl Tally {
+    pub(crate) fn new(total: usize, availability: Availability, access: Access) -> Self {
+        Self {
+            entries: (0..total).map(|_| Entry::Open).collect(),
+            availability,
+            access,
+            required: availability.of(total),
+            missing: 0,
+            fatal: None,
+            source: None,
+        }
+    }
+
+    pub(crate) fn is_open(&self, place: usize) -> bool {
+        matches!(self.entries[place], Entry::Open)
+    }
+
+    pub(crate) fn answered(&mut self, place: usize, reply: Reply) {
+        self.entries[place] = Entry::Answered(reply);
+    }
+
+    pub(crate) fn missed(&mut self, place: usize, miss: Miss) {
+        self.missing += usize::from(miss.reason != GapReason::Cancelled);
+        self.entries[place] = Entry::Missing(miss.reason.clone());
+        if miss.is_fatal(self.access) {
+            self.fatal.get_or_insert((place, miss));
+        } else if self.source.is_none() {
+            self.source = miss.source;
+        }
+    }
+
+    /// Whether the call fails, whatever its open shards go on to do.
+    pub(crate) fn is_lost(&self) -> bool {
+        self.fatal.is_some() || self.entries.len() - self.missing < self.required
+    }
+
+    /// The coverage, with the shards that are still open as cancelled; or the call's error.
+    pub(crate) fn close<'a>(
+        mut self,
+        id: impl Fn(usize) -> &'a ShardId,
+    ) -> Result<Coverage, Error> {
+        let lost = self.is_lost();
+        let mut coverage = Coverage::default();
+        coverage.replies.reserve(self.entries.len() - self.missing);
+        for (place, entry) in std::mem::take(&mut self.entries).into_iter().enumerate() {
+            let gap = |reason| Gap::new(id(place).clone(), reason);
+            match entry {
+                Entry::Answered(reply) => coverage.replies.push(reply),
+                Entry::Missing(reason) => coverage.gaps.push(gap(reason)),
+                Entry::Open => coverage.gaps.push(gap(GapReason::Cancelled)),
+            }
+        }
+        if !lost && coverage.answered() >= self.required {
+            return Ok(coverage);
+        }
+        let unknown = |gap: &Gap| matches!(gap.reason(), GapReason::OutcomeUnknown { .. });
+        // Ahead of any other kind, since it is the one that makes running the write again unsafe.
+        let error = if coverage.missing().iter().any(unknown) {
+            self.shortfall(ErrorKind::OutcomeUnknown, &coverage)
+        } else if let Some((place, miss)) = self.fatal {
+            miss.into_error(id(place), self.access)
+        } else if lost {
+            let kind = ErrorKind::InsufficientShards {
+                total: coverage.total(),
+                available: coverage.total() - self.missing,
+                required: self.required,
+            };
+            self.shortfall(kind, &coverage)
+        } else {
+            shutting_down()
+        };
+        Err(error.covering(coverage))
+    }
+
+    fn shortfall(self, kind: ErrorKind, coverage: &Coverage) -> Error {
+        let (total, available) = (coverage.total(), coverage.total() - self.missing);
+        let all_ended = available == coverage.answered();
+        let message = format!(
+            "{available} of {total} shards {}, {} required ({}){}",
+            if all_ended { "answered" } else { "available" },
+            self.required,
+            self.availability,
+            coverage::list(coverage.causes())
+        );
+        let source = self.fatal.and_then(|(_, miss)| miss.source).or(self.source);
+        let error = Error::new(kind, message).caused_by(source);
+        match coverage.causes().next() {
+            Some(only) if self.missing == 1 => error.on(only.shard()),
+            _ => error,
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! A shard that is missing from an answer, and why.
+
+use std::{fmt, time::Duration};
+
+use serde::Serialize;
+use shardis_core::{
+    Fault, ShardId,
+    time::{self, Human},
+};
+
+/// A targeted shard that did not answer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct Gap {
+    shard: ShardId,
+    #[serde(flatten)]
+    reason: GapReason,
+}
+
+impl Gap {
+    pub(crate) fn new(shard: ShardId, reason: GapReason) -> Self {
+        Self { shard, reason }
+    }
+
+    /// The missing shard.
+    pub fn shard(&self) -> &ShardId {
+        &self.shard
+    }
+
+    /// Why it is missing.
+    pub fn reason(&self) -> &GapReason {
+        &self.reason
+    }
+}
+
+impl fmt::Display for Gap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.shard, self.reason)
+    }
+}
+
+/// Why a shard is missing from an answer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[serde(tag = "reason", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum GapReason {
+    /// It had no node fit to ask, and was sent nothing.
+    #[non_exhaustive]
+    Skipped {
+        /// What made it unfit.
+        why: SkipReason,
+        /// The same in words, with the error behind it.
+        cause: String,
+        /// How long until it is next tried, if that is planned.
+        #[serde(rename = "retry_after_ms", serialize_with = "time::optional_millis")]
+        retry_after: Option<Duration>,
+    },
+    /// It was asked, and gave an error.
+    #[non_exhaustive]
+    Failed {
+        /// Whose fault that was.
+        fault: Fault,
+        /// The error in words.
+        cause: String,
+    },
+    /// It had not answered by the deadline. If this was a write, nothing had been sent.
+    #[non_exhaustive]
+    TimedOut {
+        /// The query's timeout.
+        #[serde(rename = "after_ms", serialize_with = "time::millis")]
+        after: Duration,
+    },
+    /// The node, or the cluster's queue for it, had no room.
+    #[non_exhaustive]
+    Overloaded {
+        /// What was full.
+        cause: String,
+    },
+    /// A write was sent, and may or may not have been applied.
+    #[non_exhaustive]
+    OutcomeUnknown {
+        /// Why no reply came.
+        cause: String,
+    },
+    /// The query ended for another reason before this shard had answered, or been asked.
+    Cancelled,
+}
+
+impl GapReason {
+    /// The name used in JSON and labels.
+    pub const fn as_str(&self) -> &'static str {
+        match self {
+            Self::Skipped { .. } => "skipped",
+            Self::Failed { .. } => "failed",
+            Self::TimedOut { .. } => "timed_out",
+            Self::Overloaded { .. } => "overloaded",
+            Self::OutcomeUnknown { .. } => "outcome_unknown",
+            Self::Cancelled => "cancelled",
+        }
+    }
+}
+
+impl fmt::Display for GapReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Skipped { cause, .. } => write!(f, "skipped ({cause})"),
+            Self::Failed { cause, .. } => write!(f, "failed ({cause})"),
+            Self::TimedOut { after } => write!(f, "timed out after {}", Human(*after)),
+            Self::Overloaded { cause } => write!(f, "overloaded ({cause})"),
+            Self::OutcomeUnknown { cause } => {
+                write!(f, "may or may not have applied the write ({cause})")
+            }
+            Self::Cancelled => f.write_str("cancelled"),
+        }
+    }
+}
+
+/// Why a shard was not asked.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum SkipReason {
+    /// It is unhealthy.
+    Unhealthy,
+    /// It is degraded, and the query leaves degraded nodes out.
+    Degraded,
+}
+
+impl SkipReason {
+    /// The name used in JSON and labels.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Unhealthy => "unhealthy",
+            Self::Degraded => "degraded",
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! A query on many shards.
+
+use std::{fmt, sync::Arc};
+
+use shardis_core::{Backend, ShardId};
+
+use super::Targets;
+use crate::{
+    Answer, Error,
+    exec::{Access, Call, Engine, Reading, Writing, fan_out},
+    options::{Overrides, setters},
+};
+
+/// The same query on many shards at once, from [`Cluster::all`](crate::Cluster::all) or
+/// [`Cluster::shards`](crate::Cluster::shards).
+#[must_use = "a query does nothing until it is read or written"]
+pub struct FanOut<'c, B> {
+    engine: &'c Arc<Engine<B>>,
+    targets: Targets,
+    overrides: Overrides,
+}
+
+// For the reason, see `KeyQuery`.
+#[expect(clippy::manual_async_fn)]
+impl<'c, B: Backend> FanOut<'c, B> {
+    pub(crate) fn new(engine: &'c Arc<Engine<B>>, targets: Targets) -> Self {
+        Self {
+            engine,
+            targets,
+            overrides: Overrides::default(),
+        }
+    }
+
+    setters!(many);
+
+    /// One value from each shard that answers, in declared order. `query` must change nothing: it
+    /// may be run again, or on a replica.
+    ///
+    /// At the deadline it returns what it has, if the availability allows. Once that can no longer
+    /// be met it fails, and cancels the other shards.
+    ///
+    /// # Cancellation
+    /// The connections are freed and the work stops on the servers. Health is not affected.
+    pub fn read<T, F, Fut>(
+        self,
+        query: F,
+    ) -> impl Future<Output = Result<Answer<Vec<(ShardId, T)>>, Error>> + Send
+    where
+        F: Fn(B::Lease) -> Fut + Send + Sync,
+        Fut: Future<Output = Result<T, B::Error>> + Send,
+        T: Send,
+    {
+        async move {
+            let call = Call::begin(self.engine, &self.overrides, Access::Read)?;
+            let positions = self.targets.positions(&call)?.into_iter();
+            let work = positions.map(|at| (at, Reading(&query))).collect();
+            fan_out(&call, work).await
+        }
+    }
+
+    /// As [`read`](Self::read), with the shards' rows joined into one list.
+    ///
+    /// # Cancellation
+    /// As for `read`.
+    pub fn rows<T, F, Fut>(
+        self,
+        query: F,
+    ) -> impl Future<Output = Result<Answer<Vec<T>>, Error>> + Send
+    where
+        F: Fn(B::Lease) -> Fut + Send + Sync,
+        Fut: Future<Output = Result<Vec<T>, B::Error>> + Send,
+        T: Send,
+    {
+        async move { Ok(self.read(query).await?.map(concat)) }
+    }
+
+    /// Runs `query` at most once on each shard's primary. It is not atomic: no shard is cancelled
+    /// or undone because another failed, and the coverage, on the error too, has each outcome.
+    ///
+    /// # Cancellation
+    /// Each shard may or may not have applied the write.
+    pub fn write<T, F, Fut>(
+        self,
+        query: F,
+    ) -> impl Future<Output = Result<Answer<Vec<(ShardId, T)>>, Error>> + Send
+    where
+        F: Fn(B::Lease) -> Fut + Send + Sync,
+        Fut: Future<Output = Result<T, B::Error>> + Send,
+        T: Send,
+    {
+        async move {
+            let call = Call::begin(self.engine, &self.overrides, Access::Write)?;
+            let positions = self.targets.positions(&call)?.into_iter();
+            let work = positions.map(|at| (at, Writing(&query))).collect();
+            fan_out(&call, work).await
+        }
+    }
+}
+
+fn concat<T>(parts: Vec<(ShardId, Vec<T>)>) -> Vec<T> {
+    let mut rows = Vec::with_capacity(parts.iter().map(|(_, part)| part.len()).sum());
+    rows.extend(parts.into_iter().flat_map(|(_, part)| part));
+    rows
+}
+
+impl<B> fmt::Debug for FanOut<'_, B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FanOut")
+            .field("cluster", &self.engine.name)
+            .field("targets", &self.targets)
+            .finish_non_exhaustive()
+    }
+}
