@@ -8,4 +8,10 @@ macro_rules! pages {
 }
 
 pages! {
+    readme: "../README.md",
+    availability: "../docs/availability.md",
+    health: "../docs/health.md",
+    routing: "../docs/routing.md",
+    postgres: "../docs/postgres.md",
+    sqlite: "../docs/sqlite.md",
 }

@@ -1,1 +1,14 @@
-//! shardis
+//! Tests through the public API that need no server. Most run on paused time.
+
+#![expect(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
+
+mod availability;
+mod building;
+mod fan_out;
+mod health;
+mod key;
+mod policies;
+mod rig;
+mod routing;
+mod shutdown;
+mod writes;

@@ -95,9 +95,7 @@ impl Availability {
         if !(fraction > 0.0 && fraction <= 1.0) {
             return Self::mistaken(Mistake::FractionBits(fraction.to_bits()));
         }
-        // Rounded down, so that 2.0 / 3.0 of three shards is two. The small addition lifts a
-        // decimal such as 0.29, whose float lies just under it.
-        let parts = (fraction * WHOLE as f64 + 1e-3) as u64;
+        let parts = (fraction * WHOLE as f64).round() as u64;
         Self::new(1, if parts == 0 { 1 } else { parts })
     }
 
@@ -131,7 +129,9 @@ impl Availability {
     }
 
     pub(crate) fn of(&self, targeted: usize) -> usize {
-        let by_share = (targeted as u128 * u128::from(self.share)).div_ceil(u128::from(WHOLE));
+        // One part less undoes any rounding up of the share, so that 2.0 / 3.0 of three is two.
+        let share = u128::from(self.share.saturating_sub(1));
+        let by_share = (targeted as u128 * share).div_ceil(u128::from(WHOLE));
         (by_share as usize).max(self.count).min(targeted)
     }
 
