@@ -112,6 +112,14 @@ impl PostgresServer {
         }
     }
 
+    /// Restarts the server as a standby that follows no primary: it serves reads and refuses writes.
+    pub async fn restart_as_standby(&self) {
+        self.stop().await;
+        let signal = self.folder().join(DATA).join("standby.signal");
+        std::fs::write(signal, "").expect("mark the server as a standby");
+        self.restart().await;
+    }
+
     fn url_at(port: u16) -> String {
         format!(
             "postgres://{}:{}@127.0.0.1:{port}/{}",

@@ -21,6 +21,11 @@ const INITDB_ARGS: &[&str] = &[
     "--no-sync",
 ];
 
+/// [`PostgresServer::PASSWORD`] as the server stores it, hashed for 2 rounds. The usual 4,096 are
+/// most of what a connection costs a debug build, and hold up its runtime.
+const VERIFIER: &str = "SCRAM-SHA-256$2:c2hhcmRpcw==$\
+    3aY2zKtYnNYAqVPyMT1IOv6E26hF80U3oC2MRO4Pzv4=:OmiAjshPfKs+nxxsBw8YXz1y2Y5dBILaA6p6Iqbf3Q8=";
+
 /// Puts a fresh data folder in the sandbox.
 pub(super) fn instantiate(sandbox: &Sandbox) -> io::Result<()> {
     let initdb = install::find("initdb");
@@ -31,7 +36,7 @@ pub(super) fn instantiate(sandbox: &Sandbox) -> io::Result<()> {
     lock.lock()?;
     if !template.exists() {
         // The server's account may have no way into the build folder, so initdb runs here.
-        sandbox.write("password", PostgresServer::PASSWORD);
+        sandbox.write("password", VERIFIER);
         sandbox.run(&initdb, INITDB_ARGS);
         // The rename keeps an interrupted copy from passing for a template.
         let partial = template.with_extension("partial");
@@ -50,14 +55,7 @@ fn cache_path(initdb: &Path) -> io::Result<PathBuf> {
     let mut hasher = DefaultHasher::new();
     let installed = initdb.metadata()?.modified()?;
     let user = rustix::process::geteuid().as_raw();
-    (
-        initdb,
-        installed,
-        user,
-        INITDB_ARGS,
-        PostgresServer::PASSWORD,
-    )
-        .hash(&mut hasher);
+    (initdb, installed, user, INITDB_ARGS, VERIFIER).hash(&mut hasher);
     let name = format!("postgres-template-{:016x}", hasher.finish());
     Ok(std::env::current_exe()?.with_file_name(name))
 }
