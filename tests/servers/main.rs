@@ -1,1 +1,13 @@
-//! shardis
+//! The stores, through the public API, on real databases.
+//!
+//! A test that needs a server starts its own, and is ignored unless asked for: `tests/run.sh` runs
+//! them all.
+
+// The helpers are test code too, though clippy cannot tell.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod conformance;
+mod postgres;
+mod shapes;
+mod sqlite;
+mod support;

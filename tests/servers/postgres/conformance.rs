@@ -1,0 +1,78 @@
+//! The conformance suite, with the node's own pool and with the application's.
+
+use shardis::postgres::{Lease, Postgres};
+use shardis_harness::{PostgresServer, Server};
+use sqlx::{Error, postgres::PgPoolOptions};
+
+use crate::{
+    conformance::{POOL, Store},
+    support::NEVER,
+};
+
+struct PgStore<const FROM_POOL: bool>(PostgresServer);
+
+impl<const FROM_POOL: bool> Store for PgStore<FROM_POOL> {
+    type Backend = Postgres;
+
+    const PASSWORD: &str = PostgresServer::PASSWORD;
+    const WRONG_PASSWORD: &str = "password authentication failed";
+    const KEEPS_CONNECTIONS: bool = FROM_POOL;
+
+    async fn start() -> Self {
+        let server = PostgresServer::start().await;
+        server.sql("create table notes (note text)").await;
+        Self(server)
+    }
+
+    fn server(&self) -> &Server {
+        &self.0
+    }
+
+    async fn stalled(&self) -> usize {
+        let sql = "select count(*) from pg_stat_activity where wait_event = 'PgSleep'";
+        self.0.sql(sql).await.parse().unwrap()
+    }
+
+    fn node_at(port: u16, password: &str) -> Postgres {
+        let url = format!("postgres://postgres:{password}@127.0.0.1:{port}/postgres");
+        let node = if FROM_POOL {
+            let pool = PgPoolOptions::new().max_connections(POOL as u32);
+            Postgres::from_pool(pool.connect_lazy(&url).unwrap())
+        } else {
+            Postgres::new(url).unwrap().pool_size(POOL)
+        };
+        node.connect_timeout(NEVER).degraded_after(NEVER)
+    }
+
+    async fn add(db: Lease, note: &str) -> Result<(), Error> {
+        let query = sqlx::query("insert into notes values ($1)").bind(note);
+        query.execute(db).await.map(drop)
+    }
+
+    async fn notes(db: Lease) -> Result<Vec<String>, Error> {
+        let query = sqlx::query_scalar("select note from notes");
+        query.fetch_all(db).await
+    }
+
+    async fn stall(db: Lease) -> Result<(), Error> {
+        let query = sqlx::query("select pg_sleep(3600)");
+        query.execute(db).await.map(drop)
+    }
+
+    async fn blunder(db: Lease) -> Result<(), Error> {
+        sqlx::query("selec 1").execute(db).await.map(drop)
+    }
+
+    fn is_blunder(error: &Error) -> bool {
+        let code = error.as_database_error().and_then(|error| error.code());
+        code.as_deref() == Some("42601")
+    }
+}
+
+mod own_pool {
+    crate::conformance::suite!(super::PgStore<false>, "needs Postgres");
+}
+
+mod from_pool {
+    crate::conformance::suite!(super::PgStore<true>, "needs Postgres");
+}
