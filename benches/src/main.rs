@@ -1,2 +1,65 @@
-//! x
-fn main() {}
+//! Benchmarks of shardis beside its peers. Each starts the servers that it needs.
+//!
+//! ```text
+//! cargo run --release -p shardis-benches -- [NAME…]
+//! ```
+//!
+//! To add one, write a module that fills a `Comparison`, and list it in `BENCHMARKS`.
+
+// A figure from a run in which something failed is worth nothing, so every failure ends the run.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod clients;
+mod postgres;
+mod runner;
+mod summary;
+
+use std::process::ExitCode;
+
+use futures::future::LocalBoxFuture;
+
+struct Benchmark {
+    name: &'static str,
+    about: &'static str,
+    run: fn() -> LocalBoxFuture<'static, ()>,
+}
+
+const BENCHMARKS: &[Benchmark] = &[Benchmark {
+    name: "postgres",
+    about: "point reads and a 4-shard top-20, beside bare connections and PgPool",
+    run: || Box::pin(postgres::run()),
+}];
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let names: Vec<String> = std::env::args().skip(1).collect();
+    if names.iter().any(|name| name == "--help" || name == "-h") {
+        print!("{}", usage());
+        return ExitCode::SUCCESS;
+    }
+    if let Some(name) = names
+        .iter()
+        .find(|name| BENCHMARKS.iter().all(|b| b.name != *name))
+    {
+        eprint!("There is no benchmark named `{name}`.\n\n{}", usage());
+        return ExitCode::from(2);
+    }
+    if cfg!(debug_assertions) {
+        eprintln!("This is a debug build, whose figures mean little: add --release.");
+    }
+    for benchmark in BENCHMARKS {
+        if names.is_empty() || names.iter().any(|name| name == benchmark.name) {
+            (benchmark.run)().await;
+        }
+    }
+    ExitCode::SUCCESS
+}
+
+fn usage() -> String {
+    let mut text = "Usage: cargo run --release -p shardis-benches -- [NAME…]\n\n".to_owned();
+    text += "Runs the named benchmarks, or all of them:\n";
+    for Benchmark { name, about, .. } in BENCHMARKS {
+        text += &format!("  {name:<12}{about}\n");
+    }
+    text
+}

@@ -1,0 +1,111 @@
+//! Four servers, filled with orders where shardis's default routing puts them.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use shardis::Cluster;
+use shardis::postgres::Postgres;
+use shardis::postgres::sqlx::{self, Connection, PgConnection};
+use shardis_harness::PostgresServer;
+
+const IDS: [&str; 4] = ["a", "b", "c", "d"];
+
+/// An order's id, with the position of its shard for the contenders that have no routing.
+#[derive(Clone, Copy)]
+pub(super) struct Key {
+    pub(super) id: i64,
+    pub(super) shard: usize,
+}
+
+pub(super) struct Shards {
+    servers: Vec<PostgresServer>,
+    keys: Arc<[Key]>,
+}
+
+impl Shards {
+    pub(super) async fn start(rows_per_shard: usize) -> Self {
+        // All rows stay in the buffers, and no background work falls into somebody's turn.
+        let server = PostgresServer::builder()
+            .setting("shared_buffers", "128MB")
+            .setting("autovacuum", "off");
+        let servers = join_all(IDS.map(|_| server.clone().start())).await;
+        let keys = place(&cluster(&servers), rows_per_shard);
+        let fills = servers.iter().enumerate().map(|(shard, server)| {
+            fill(
+                server,
+                keys.iter()
+                    .filter(|key| key.shard == shard)
+                    .map(|key| key.id)
+                    .collect(),
+            )
+        });
+        join_all(fills).await;
+        Self { servers, keys }
+    }
+
+    /// A new cluster with every option at its default.
+    pub(super) fn cluster(&self) -> Cluster<Postgres> {
+        cluster(&self.servers)
+    }
+
+    pub(super) fn urls(&self) -> Vec<String> {
+        self.servers.iter().map(PostgresServer::url).collect()
+    }
+
+    pub(super) fn keys(&self) -> Arc<[Key]> {
+        Arc::clone(&self.keys)
+    }
+}
+
+/// Scattered, and distinct because the modulus is a prime above every id, so that the top rows
+/// have one right order.
+pub(super) fn total(id: i64) -> i64 {
+    id * 1_103_515_245 % 2_147_483_647
+}
+
+fn cluster(servers: &[PostgresServer]) -> Cluster<Postgres> {
+    let mut builder = Cluster::builder("orders");
+    for (id, server) in IDS.into_iter().zip(servers) {
+        builder = builder.shard(id, Postgres::new(server.url()).expect("a valid URL"));
+    }
+    builder.build().expect("a valid cluster")
+}
+
+/// The lowest ids that give every shard the same number of rows.
+fn place(cluster: &Cluster<Postgres>, rows_per_shard: usize) -> Arc<[Key]> {
+    let mut rows = [0; IDS.len()];
+    let keys = (1_i64..).filter_map(|id| {
+        let owner = cluster.owner(&id).expect("integers can be routed");
+        let shard = IDS
+            .iter()
+            .position(|&name| name == owner.as_str())
+            .expect("a known shard");
+        rows[shard] += 1;
+        (rows[shard] <= rows_per_shard).then_some(Key { id, shard })
+    });
+    keys.take(rows_per_shard * IDS.len()).collect()
+}
+
+async fn fill(server: &PostgresServer, ids: Vec<i64>) {
+    server
+        .sql("create table orders (id bigint, total bigint not null, note text not null)")
+        .await;
+    let mut db = PgConnection::connect(&server.url()).await.expect("connect");
+    let totals: Vec<_> = ids.iter().copied().map(total).collect();
+    sqlx::query(
+        "insert into orders select id, total, md5(id::text) from unnest($1, $2) as t (id, total)",
+    )
+    .bind(ids)
+    .bind(totals)
+    .execute(&mut db)
+    .await
+    .expect("insert the orders");
+    for statement in [
+        "alter table orders add primary key (id)",
+        "create index on orders (total)",
+        "vacuum (freeze, analyze) orders",
+        "checkpoint",
+    ] {
+        server.sql(statement).await;
+    }
+}

@@ -1,0 +1,103 @@
+//! Runs contenders in turn, in many short rounds.
+//!
+//! A machine's speed drifts by more than the differences of interest. Short, interleaved rounds
+//! let the drift hit all contenders alike, and ratios taken within a round cancel it.
+
+use std::time::Duration;
+
+use futures::future::LocalBoxFuture;
+
+use crate::summary::{self, Rates};
+
+const ROUNDS: usize = 200;
+const TURN: Duration = Duration::from_millis(20);
+/// Long enough to fill pools and prepare statements on every connection.
+const WARM_UP: Duration = Duration::from_millis(300);
+
+/// One way to do the work that is being measured.
+pub(crate) trait Contender {
+    /// Works for about `length` on inputs drawn from `seed`, and returns the calls per second.
+    fn turn(&mut self, length: Duration, seed: u64) -> LocalBoxFuture<'_, f64>;
+}
+
+/// Several contenders at the same work. The first is the subject; the rest are its peers.
+pub(crate) struct Comparison {
+    title: String,
+    contenders: Vec<(&'static str, Box<dyn Contender>)>,
+}
+
+impl Comparison {
+    pub(crate) fn new(title: impl Into<String>) -> Self {
+        Self {
+            title: title.into(),
+            contenders: Vec::new(),
+        }
+    }
+
+    pub(crate) fn with(mut self, name: &'static str, contender: impl Contender + 'static) -> Self {
+        self.contenders.push((name, Box::new(contender)));
+        self
+    }
+
+    /// Measures, and prints the medians and ratios.
+    pub(crate) async fn run(mut self) {
+        let rates = self.measure().await;
+        println!("{}\n{}", self.title, summary::table(&rates));
+    }
+
+    async fn measure(&mut self) -> Vec<Rates> {
+        let mut rates = Vec::new();
+        for (name, contender) in &mut self.contenders {
+            contender.turn(WARM_UP, u64::MAX).await;
+            rates.push(Rates {
+                name,
+                by_round: Vec::new(),
+            });
+        }
+        let mut order: Vec<usize> = (0..rates.len()).collect();
+        let mut random = fastrand::Rng::with_seed(0);
+        for _ in 0..ROUNDS {
+            // A fixed order would always leave the same contender with another's aftermath.
+            random.shuffle(&mut order);
+            for &index in &order {
+                // With one seed for a round, the first to run would warm caches for the others.
+                let rate = self.contenders[index].1.turn(TURN, random.u64(..)).await;
+                rates[index].by_round.push(rate);
+            }
+        }
+        rates
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{cell::RefCell, rc::Rc};
+
+    use super::*;
+
+    /// Has a fixed rate, which it also writes to a shared log at each turn.
+    struct Steady(u8, Rc<RefCell<Vec<u8>>>);
+
+    impl Contender for Steady {
+        fn turn(&mut self, _: Duration, _: u64) -> LocalBoxFuture<'_, f64> {
+            self.1.borrow_mut().push(self.0);
+            Box::pin(async { self.0.into() })
+        }
+    }
+
+    #[tokio::test]
+    async fn each_round_gives_each_contender_one_turn_in_a_varying_order() {
+        let log = Rc::new(RefCell::new(Vec::new()));
+        let mut comparison = Comparison::new("")
+            .with("one", Steady(1, log.clone()))
+            .with("two", Steady(2, log.clone()));
+        let rates = comparison.measure().await;
+        assert_eq!(rates[0].by_round, [1.0; ROUNDS]);
+        assert_eq!(rates[1].by_round, [2.0; ROUNDS]);
+
+        let log = log.borrow();
+        let rounds_in = |order: [u8; 2]| log[2..].chunks(2).filter(|round| *round == order).count();
+        assert_eq!(rounds_in([1, 2]) + rounds_in([2, 1]), ROUNDS);
+        assert!(rounds_in([1, 2]) > 0 && rounds_in([2, 1]) > 0);
+    }
+}

@@ -1,0 +1,67 @@
+//! Medians and ratios of measured rates.
+
+/// One contender's calls per second, in each round.
+pub(crate) struct Rates {
+    pub(crate) name: &'static str,
+    pub(crate) by_round: Vec<f64>,
+}
+
+/// Each contender's median rate, and the first one's rate as a multiple of each other's.
+pub(crate) fn table(all: &[Rates]) -> String {
+    let [subject, peers @ ..] = all else {
+        return String::new();
+    };
+    let line = |rates: &Rates| {
+        let [_, median, _] = quartiles(rates.by_round.clone());
+        format!("  {:<20}{median:>10.0} calls/s", rates.name)
+    };
+    let mut text = line(subject) + "\n";
+    for peer in peers {
+        let pairs = subject.by_round.iter().zip(&peer.by_round);
+        let [low, median, high] = quartiles(pairs.map(|(ours, theirs)| ours / theirs).collect());
+        let (line, name) = (line(peer), subject.name);
+        text += &format!("{line}   {name} is {median:.2}× this (quartiles {low:.2}–{high:.2})\n");
+    }
+    text
+}
+
+fn quartiles(mut values: Vec<f64>) -> [f64; 3] {
+    values.sort_by(f64::total_cmp);
+    [0.25, 0.5, 0.75].map(|share| {
+        let place = share * (values.len() - 1) as f64;
+        let (below, above) = (
+            values[place.floor() as usize],
+            values[place.ceil() as usize],
+        );
+        below + (above - below) * place.fract()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quartiles_interpolate() {
+        assert_eq!(quartiles(vec![4.0, 1.0, 3.0, 2.0]), [1.75, 2.5, 3.25]);
+        assert_eq!(quartiles(vec![7.0]), [7.0; 3]);
+    }
+
+    #[test]
+    fn a_drift_that_hits_both_contenders_leaves_their_ratio_alone() {
+        let text = table(&[
+            Rates {
+                name: "ours",
+                by_round: vec![90.0, 900.0, 9.0],
+            },
+            Rates {
+                name: "peer",
+                by_round: vec![100.0, 1000.0, 10.0],
+            },
+        ]);
+        assert!(
+            text.contains("100 calls/s   ours is 0.90× this (quartiles 0.90–0.90)"),
+            "{text}"
+        );
+    }
+}
