@@ -44,7 +44,8 @@ impl Lender {
                 runtime: Handle::current(),
             };
             // On every lease, as nothing tells a pool's new connections from its old ones.
-            match driver.greet(&mut borrowed).await {
+            let greeting = async { Ok(driver.greet(&mut borrowed).await) };
+            match driver.options.in_time(greeting).await? {
                 Ok(()) => return Ok(borrowed),
                 Err(error) if retries == 0 => return Err(error),
                 Err(_) => retries -= 1,

@@ -62,7 +62,7 @@ impl Source {
 
 pub(super) struct PgDriver {
     source: Source,
-    options: PoolOptions<PgConnection>,
+    pub(super) options: PoolOptions<PgConnection>,
     lender: Lender,
     standby: AtomicBool,
     /// False once the server has refused to watch sockets: before version 14, or on Windows.
@@ -174,10 +174,6 @@ impl Driver for PgDriver {
             Source::Options(_) => self.connect().await.map(Session::Own),
             Source::Pool(pool) => self.lender.borrow(pool, self).await.map(Session::Borrowed),
         }
-    }
-
-    fn borrows(&self) -> bool {
-        matches!(self.source, Source::Pool(_))
     }
 
     fn park(session: Session) -> Option<Session> {

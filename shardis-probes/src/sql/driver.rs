@@ -24,13 +24,8 @@ pub(crate) trait Driver: Send + Sync + Sized + 'static {
     /// How long the server may take to notice that a busy connection was closed.
     const LINGER: Duration;
 
-    /// Opens a session, within the connect timeout.
+    /// Opens a session. It must end by itself, as it runs on when the caller has left.
     fn open(&self) -> impl Future<Output = Result<Self::Session, Error>> + Send;
-
-    /// Whether sessions come from a pool of the user's, and so are not to be kept.
-    fn borrows(&self) -> bool {
-        false
-    }
 
     /// Takes a sound session that is no longer in use, and returns it if it is ours to keep.
     fn park(session: Self::Session) -> Option<Self::Session> {

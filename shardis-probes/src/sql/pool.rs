@@ -91,11 +91,8 @@ impl<D: Driver> Pool<D> {
             }
             claim.start_afresh();
         }
-        if self.driver().borrows() {
-            return Ok(Held::new(claim, self.driver().open().await?));
-        }
         // On a task of its own, so that the pool fills even when every caller's deadline is
-        // shorter than connecting takes.
+        // shorter than connecting takes, and such callers cannot flood the server with logins.
         let (caller, opened) = oneshot::channel();
         self.0.spawn(open_for(caller, Arc::clone(&self.0), claim));
         opened.await.unwrap_or(Err(Error::PoolClosed))
