@@ -34,7 +34,7 @@ pub enum ErrorKind {
         /// How many were needed.
         required: usize,
     },
-    /// The shard that owns the key is down. A write was not applied.
+    /// The shard that owns the key is down, or could not serve the call. A write was not applied.
     #[non_exhaustive]
     ShardUnavailable {
         /// How long until the shard is next tried, if it has been ejected.

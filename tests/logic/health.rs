@@ -214,3 +214,18 @@ async fn shards_and_the_cluster_follow_their_nodes() {
         assert_eq!(statuses(), expected);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_node_whose_queries_all_hang_stays_degraded_while_calls_queue_for_it() {
+    let rig = Rig::with(1, |builder| builder.max_in_flight(2)).await;
+    rig.nodes[0].hang();
+    rig.nodes[0].probe_as(ProbeOutcome::healthy());
+    let rig = &rig;
+    let arrive = |n: u64| async move {
+        sleep(ms(n * 20)).await;
+        rig.get(0).await.unwrap_err();
+        rig.status("a")
+    };
+    let statuses = join_all((0..1500).map(arrive)).await;
+    assert!(statuses[50..].iter().all(|status| *status == Degraded));
+}

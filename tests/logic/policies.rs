@@ -162,3 +162,19 @@ async fn probe_intervals_have_jitter() {
     sleep(ms(251)).await;
     assert_eq!(probed_twice(), 200);
 }
+
+#[tokio::test(start_paused = true)]
+async fn under_the_reactive_policy_calls_outweigh_an_old_probe() {
+    for outcome in [
+        ProbeOutcome::degraded("slow"),
+        ProbeOutcome::unhealthy("down"),
+    ] {
+        let rig = reactive().await;
+        rig.nodes[0].probe_as(outcome);
+        rig.probe_now().await;
+        assert_ne!(rig.report("a").reason(), HealthReason::Ok);
+        sleep(ms(5000)).await;
+        rig.get(0).await.unwrap();
+        assert_eq!(rig.report("a").reason(), HealthReason::Ok);
+    }
+}

@@ -49,3 +49,12 @@ async fn dropping_the_last_handle_ends_every_task_and_subscription() {
     sleep(ms(1)).await;
     assert_eq!(tasks(), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_still_queued_at_the_end_of_the_grace_time_is_not_sent() {
+    let rig = Rig::with(1, |builder| builder.max_in_flight(1)).await;
+    rig.nodes[0].script([Step::hang()]);
+    let (_, queued, ()) = join!(rig.put(0, 7), rig.put(0, 8), rig.shutdown(ms(30)));
+    assert_eq!(queued.unwrap_err().kind(), ErrorKind::ShuttingDown);
+    assert_eq!(rig.nodes[0].rows(), [0]);
+}

@@ -185,6 +185,12 @@ impl Machine {
         matches!(self.standing, Standing::Serving)
     }
 
+    /// Whether a probe made by hand has left a mark that no later probe is planned to clear.
+    /// Successful calls then do: a failure at once, and an impairment after a probe interval.
+    fn has_lone_probe(&self) -> bool {
+        self.trials == Trials::Queries && (self.impaired || self.probe_failures > 0)
+    }
+
     fn streak(&self) -> u32 {
         self.failures.max(self.probe_failures)
     }
@@ -202,8 +208,8 @@ impl Machine {
         };
         let failing = self.streak() > 0;
         let mut verdict = Verdict::new(status, if failing { self.trouble } else { reason });
-        verdict.settled = !self.options.reactive_tracking
-            || (self.has_answered && self.failures == 0 && self.timeouts.in_a_row == 0);
+        let in_doubt = self.failures > 0 || self.timeouts.in_a_row > 0 || self.has_lone_probe();
+        verdict.settled = !self.options.reactive_tracking || (self.has_answered && !in_doubt);
         verdict
     }
 }
@@ -225,6 +231,10 @@ impl Judge for Machine {
             _ if !self.options.reactive_tracking => {}
             Evidence::Success => {
                 self.timeouts = Timeouts::default();
+                if self.has_lone_probe() {
+                    self.probe_failures = 0;
+                    self.impaired &= now < self.next_probe;
+                }
                 self.succeed(now);
             }
             Evidence::Failure(Fault::Node) => self.fail(1, HealthReason::Failing, now),

@@ -153,6 +153,14 @@ impl NodeHealth {
         self.record(&ticket, Evidence::Timeout, None, Instant::now());
     }
 
+    /// Records that a call reached its deadline after spending most of its time elsewhere, such as
+    /// in a queue. That counts only against a node that is already in doubt.
+    pub fn timed_out_late(&self, ticket: Ticket) {
+        if !self.word().is_settled() {
+            self.timed_out(ticket);
+        }
+    }
+
     /// Ends when a failed probe next leaves the node unhealthy, so that those who wait on it can
     /// stop. It counts from this call, not from the first poll.
     ///

@@ -45,7 +45,8 @@ impl HealthPolicy for PeriodicPolicy {
 pub struct ReactivePolicy(HealthOptions);
 
 impl ReactivePolicy {
-    /// The policy with these options. `probe_interval` and `timeouts_eject` play no part.
+    /// The policy with these options. `timeouts_eject` plays no part, and `probe_interval` is only
+    /// how long a degraded result of a probe made by hand holds against successful calls.
     pub const fn new(options: HealthOptions) -> Self {
         Self(options)
     }

@@ -19,7 +19,7 @@ pub(crate) struct Attempt<B> {
     node: Arc<Node<B>>,
     ticket: Option<Ticket>,
     /// Whether it had at least half of the call's time, so that running out says something of the
-    /// node.
+    /// node by itself.
     had_time: bool,
 }
 
@@ -81,8 +81,10 @@ impl<B: Backend> Attempt<B> {
 
 impl<B> Attempt<B> {
     pub(crate) fn timed_out(&mut self) {
-        if let Some(ticket) = self.ticket.take() {
-            self.node.health.timed_out(ticket);
+        match self.ticket.take() {
+            Some(ticket) if self.had_time => self.node.health.timed_out(ticket),
+            Some(ticket) => self.node.health.timed_out_late(ticket),
+            None => {}
         }
     }
 }
@@ -101,7 +103,7 @@ pub(crate) struct Timed<'a, B> {
 
 impl<B> Drop for Timed<'_, B> {
     fn drop(&mut self) {
-        if self.call.has_expired() && self.attempt.had_time {
+        if self.call.has_expired() {
             self.attempt.timed_out();
         }
     }

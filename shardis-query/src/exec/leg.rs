@@ -162,7 +162,10 @@ where
             Ok(lease) => lease,
             Err(error) => return Err(timed.attempt.failed(backend.diagnose(&error), error)),
         };
-        // Sending now could only turn a clean timeout into an unknown outcome.
+        // Sending now could only turn a clean failure into an unknown outcome.
+        if call.engine.cancel.is_cancelled() {
+            return Err(GapReason::Cancelled.into());
+        }
         if Instant::now() >= call.deadline {
             return Err(call.timed_out().into());
         }
