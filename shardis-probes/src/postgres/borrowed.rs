@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use shardis_core::Fault;
 use sqlx::{Connection, Error, PgConnection, PgPool, Postgres, pool::PoolConnection};
 use tokio::{
     runtime::Handle,
@@ -12,7 +13,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::driver::PgDriver;
+use super::{driver::PgDriver, errors};
 
 /// How long the pool may stay silent before we look at the server ourselves.
 const SILENCE: Duration = Duration::from_millis(50);
@@ -25,7 +26,7 @@ const RETURN_LIMIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Lender {
-    /// When a connection of our own last succeeded. Held while one is being tried.
+    /// When a connection of our own last reached the server. Held while one is being tried.
     reached: Mutex<Option<Instant>>,
 }
 
@@ -56,14 +57,16 @@ impl Lender {
     /// Ends only if the server cannot be connected to. The pool would retry that until its own
     /// timeout, and then report the timeout.
     async fn find_cause(&self, pool: &PgPool, driver: &PgDriver) -> Error {
+        let full = || pool.size() >= pool.options().get_max_connections();
         sleep(SILENCE).await;
         loop {
-            let full = pool.size() >= pool.options().get_max_connections();
-            let trust = if full { TRUST_WHEN_FULL } else { TRUST };
+            let trust = if full() { TRUST_WHEN_FULL } else { TRUST };
             let mut reached = self.reached.lock().await;
             if reached.is_none_or(|at| at.elapsed() > trust) {
                 match driver.connect().await {
                     Ok(connection) => drop(connection.close().await),
+                    // The server is up, and a full pool needs no new connection from it.
+                    Err(cause) if errors::classify(&cause) == Fault::Overloaded && full() => {}
                     Err(cause) => return cause,
                 }
                 *reached = Some(Instant::now());

@@ -11,7 +11,7 @@ use std::{
 };
 
 use futures::stream::BoxStream;
-use shardis_core::{LeaseRequest, Role};
+use shardis_core::{Fault, LeaseRequest, Role};
 use sqlx::{
     Connection, Error, Executor, PgConnection, PgPool, Postgres, Row, postgres::PgConnectOptions,
 };
@@ -19,7 +19,7 @@ use tokio::time::Instant;
 
 use super::{
     borrowed::{Borrowed, Lender},
-    errors,
+    errors, url,
 };
 use crate::{
     common::io,
@@ -159,6 +159,12 @@ fn explain(error: Error, options: &PgConnectOptions) -> Error {
         Error::Protocol(message) if message.contains("authentication") => {
             Error::Configuration(message.into())
         }
+        // The server quotes the name of a database or user that it does not know.
+        Error::Database(ref refusal)
+            if url::has_stray_parameter(options) && errors::classify(&error) == Fault::Config =>
+        {
+            Error::Configuration(url::redact(refusal.message()).into())
+        }
         other => other,
     }
 }
@@ -218,6 +224,10 @@ impl Driver for PgDriver {
 
     fn is_broken(error: &Error) -> bool {
         errors::is_broken(error)
+    }
+
+    fn is_spoiled(error: &Error) -> bool {
+        errors::is_stray_copy(error)
     }
 
     fn round_trip(&self) -> Duration {

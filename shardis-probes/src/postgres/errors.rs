@@ -10,6 +10,9 @@ use sqlx::{
 use crate::sql::errors;
 
 pub(super) fn classify(error: &Error) -> Fault {
+    if is_stray_copy(error) {
+        return Fault::Query;
+    }
     errors::classify(error, |error| {
         by_code(&error.code().unwrap_or_default(), ends_session(error))
     })
@@ -42,6 +45,11 @@ pub(super) fn is_broken(error: &Error) -> bool {
         Error::Database(error) => ends_session(&**error),
         other => classify(other) == Fault::Node,
     }
+}
+
+/// Whether a `COPY` to or from the client was run as a plain query, which sqlx cannot follow.
+pub(super) fn is_stray_copy(error: &Error) -> bool {
+    matches!(errors::root(error), Error::Protocol(text) if text.contains("unexpected message: Copy"))
 }
 
 /// Whether this is the refusal of a write, by a standby or by a read-only transaction.

@@ -77,5 +77,24 @@ pub(super) fn address(options: &PgConnectOptions) -> String {
         None => options.get_host().into(),
     };
     let database = options.get_database().unwrap_or(options.get_username());
-    format!("{host}:{}/{database}", options.get_port())
+    format!(
+        "{}:{}/{}",
+        redact(&host),
+        options.get_port(),
+        redact(database)
+    )
+}
+
+/// Whether a parameter has become part of a name, as with `&` written for `?`.
+pub(super) fn has_stray_parameter(options: &PgConnectOptions) -> bool {
+    let database = options.get_database().unwrap_or_default();
+    database.contains('=') || options.get_username().contains('=')
+}
+
+/// Hides all that follows an `=`: a parameter that has strayed into a name may be the password.
+pub(super) fn redact(text: &str) -> String {
+    match text.split_once('=') {
+        Some((name, _)) => format!("{name}=***"),
+        None => text.into(),
+    }
 }

@@ -19,6 +19,8 @@ pub(super) enum Left {
     Unsettled,
     /// In the middle of a query that nobody waits for.
     Running,
+    /// Of no further use, which says nothing of the node's other connections.
+    Spoiled,
     /// Dead.
     Broken,
 }
@@ -28,6 +30,7 @@ impl Left {
     pub(super) fn after<D: Driver>(self, error: Option<&Error>) -> Self {
         match error {
             Some(error) if D::is_broken(error) => Self::Broken,
+            Some(error) if D::is_spoiled(error) => Self::Spoiled,
             None | Some(Error::Database(_) | Error::Encode(_)) => self,
             Some(_) => Self::Unsettled,
         }
@@ -72,7 +75,7 @@ impl<D: Driver> Claim<D> {
         match left {
             Left::Ready => self.pool.keep(session, self.generation),
             Left::Broken => self.pool.retire(self.generation),
-            Left::Unsettled | Left::Running => {
+            Left::Unsettled | Left::Running | Left::Spoiled => {
                 self.reclaim(left, async move { Some((session, left)) })
             }
         }
@@ -118,8 +121,10 @@ async fn clean<D: Driver>(
     finishing: impl Future<Output = Option<(D::Session, Left)>>,
 ) -> Option<(D::Session, Left)> {
     let (mut session, left) = finishing.await?;
-    if matches!(left, Left::Ready | Left::Broken) {
-        return Some((session, left));
+    match left {
+        Left::Ready | Left::Broken => return Some((session, left)),
+        Left::Spoiled => return None,
+        Left::Unsettled | Left::Running => {}
     }
     match D::settle(&mut session).await {
         Ok(()) if !sqlx::Connection::is_in_transaction(&*session) => Some((session, Left::Ready)),

@@ -47,6 +47,17 @@ pub(crate) trait Driver: Send + Sync + Sized + 'static {
     /// Whether the connection that met this error is of no further use.
     fn is_broken(error: &Error) -> bool;
 
+    /// Whether this error, though no fault of the node, leaves its connection out of step.
+    fn is_spoiled(_: &Error) -> bool {
+        false
+    }
+
+    /// Whether a caller that wants one row can leave the rest of this statement unrun. It must
+    /// neither write nor begin a transaction.
+    fn stops_at_first_row(_: &Statement<Self::Db>) -> bool {
+        false
+    }
+
     /// How long a message to the node and its reply took lately.
     fn round_trip(&self) -> Duration {
         Duration::ZERO

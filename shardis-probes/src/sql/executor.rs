@@ -19,9 +19,10 @@ macro_rules! lease {
                 Connection, Database, Describe, Either, Error, Execute, Executor, SqlSafeStr,
                 SqlStr, Transaction, migrate::Migrator,
             };
-            use $crate::sql::{Rows, Statement};
+            use $crate::sql::{Driver, Rows, Statement, fold};
 
             type Row = <$db as Database>::Row;
+            type Done = <$db as Database>::QueryResult;
 
             impl Lease {
                 /// Starts a transaction, which is rolled back unless it is committed.
@@ -65,19 +66,47 @@ macro_rules! lease {
                 }
             }
 
-            // sqlx builds the other methods on these, for its own connections too.
+            // sqlx builds the other methods on these.
             impl<'c> Executor<'c> for Lease {
                 type Database = $db;
 
                 fn fetch_many<'e, 'q: 'e, E>(
                     self,
                     query: E,
-                ) -> BoxStream<'e, Result<Either<<$db as Database>::QueryResult, Row>, Error>>
+                ) -> BoxStream<'e, Result<Either<Done, Row>, Error>>
                 where
                     'c: 'e,
                     E: 'q + Execute<'q, $db>,
                 {
-                    Box::pin(Rows::new(self.0, Statement::new(query)))
+                    Box::pin(Rows::new(self.0, Statement::new(query), Some))
+                }
+
+                fn fetch<'e, 'q: 'e, E>(self, query: E) -> BoxStream<'e, Result<Row, Error>>
+                where
+                    'c: 'e,
+                    E: 'q + Execute<'q, $db>,
+                {
+                    Box::pin(Rows::new(self.0, Statement::new(query), Either::right))
+                }
+
+                fn fetch_all<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Vec<Row>, Error>>
+                where
+                    'c: 'e,
+                    E: 'q + Execute<'q, $db>,
+                {
+                    let add = |rows: &mut Vec<Row>, item: Either<Done, Row>| {
+                        rows.extend(item.right());
+                    };
+                    Box::pin(fold(self.0, Statement::new(query), add))
+                }
+
+                fn execute<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Done, Error>>
+                where
+                    'c: 'e,
+                    E: 'q + Execute<'q, $db>,
+                {
+                    let add = |done: &mut Done, item: Either<Done, Row>| done.extend(item.left());
+                    Box::pin(fold(self.0, Statement::new(query), add))
                 }
 
                 fn fetch_optional<'e, 'q: 'e, E>(
@@ -89,8 +118,15 @@ macro_rules! lease {
                     E: 'q + Execute<'q, $db>,
                 {
                     let statement = Statement::new(query);
-                    let may_begin = statement.may_begin();
-                    Box::pin(self.0.finish(may_begin, |db| db.fetch_optional(statement)))
+                    if <$driver>::stops_at_first_row(&statement) {
+                        return Box::pin(self.0.finish(|db| db.fetch_optional(statement)));
+                    }
+                    let add = |first: &mut Option<Row>, item: Either<Done, Row>| {
+                        if first.is_none() {
+                            *first = item.right();
+                        }
+                    };
+                    Box::pin(fold(self.0, statement, add))
                 }
 
                 fn prepare_with<'e>(
@@ -102,7 +138,7 @@ macro_rules! lease {
                     'c: 'e,
                 {
                     let parameters = parameters.to_vec();
-                    Box::pin(self.0.finish(false, |db| {
+                    Box::pin(self.0.finish(|db| {
                         Box::pin(async move { db.prepare_with(sql, &parameters).await })
                     }))
                 }
@@ -111,7 +147,7 @@ macro_rules! lease {
                 where
                     'c: 'e,
                 {
-                    Box::pin(self.0.finish(false, |db| db.describe(sql)))
+                    Box::pin(self.0.finish(|db| db.describe(sql)))
                 }
             }
         };

@@ -52,20 +52,22 @@ impl<D: Driver> Held<D> {
         }
     }
 
-    /// Runs the last operation of this lease.
+    /// Runs the last operation of this lease, which must begin no transaction.
     pub(crate) async fn finish<T>(
         mut self,
-        may_begin: bool,
         operation: impl for<'c> FnOnce(&'c mut Connection<D>) -> BoxFuture<'c, Result<T, Error>>,
     ) -> Result<T, Error> {
-        let on_success = self.on_success(may_begin);
+        let on_success = self.left;
         let result = operation(self.lend(Left::Running)).await;
         self.left = on_success.after::<D>(result.as_ref().err());
         result
     }
 
-    pub(super) fn into_parts(mut self) -> Option<(Claim<D>, D::Session)> {
-        self.parts.take()
+    pub(super) fn into_parts(mut self) -> (Claim<D>, D::Session) {
+        match self.parts.take() {
+            Some(parts) => parts,
+            None => unreachable!("a lease has its connection until it is consumed"),
+        }
     }
 }
 

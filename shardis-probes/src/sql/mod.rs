@@ -5,6 +5,7 @@ mod claim;
 mod driver;
 pub(crate) mod errors;
 mod executor;
+mod fold;
 mod held;
 mod options;
 mod pool;
@@ -13,6 +14,7 @@ mod statement;
 
 pub(crate) use driver::{Connection, Driver, Item};
 pub(crate) use executor::lease;
+pub(crate) use fold::fold;
 pub(crate) use held::Held;
 pub(crate) use options::PoolOptions;
 pub(crate) use pool::Pool;

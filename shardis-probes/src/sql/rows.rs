@@ -1,12 +1,14 @@
 //! A stream of results that owns its connection.
 
 use std::{
+    future::poll_fn,
     mem,
     pin::Pin,
     task::{Context, Poll, ready},
+    vec,
 };
 
-use futures::{FutureExt, Stream, StreamExt};
+use futures::{FutureExt, Stream, StreamExt, stream::BoxStream};
 use sqlx::Error;
 use sqlx_core::ext::async_stream::TryAsyncStream;
 
@@ -17,41 +19,76 @@ use super::{
 };
 
 /// sqlx never yields while rows keep coming, which would keep deadlines from firing.
-const ROWS_PER_TURN: usize = 1024;
+pub(super) const ROWS_PER_TURN: usize = 1024;
+/// Rows that have already arrived are handed over together, as each handover takes two locks. A
+/// short result takes one, which frees its connection too.
+const ROWS_PER_BATCH: usize = 32;
 /// How many unwanted rows are read on the spot, if they have already arrived.
 const SKIPPED_AT_ONCE: usize = 64;
 /// Past this many unwanted rows, a new connection is cheaper than reading on.
 const SKIPPED_AT_MOST: usize = 10_000;
 
-pub(crate) struct Rows<D: Driver>(State<D>);
+/// The items of a result that `pick` keeps. sqlx's typed `fetch_all` collects one of these.
+pub(crate) struct Rows<D: Driver, F> {
+    batch: vec::IntoIter<Item<D::Db>>,
+    state: State<D>,
+    pick: F,
+}
 
 enum State<D: Driver> {
     /// Nothing is sent before the first poll.
     Unsent(Held<D>, Statement<D::Db>),
     /// With the state that dropping it now would leave.
     Sent(Claim<D>, Steps<D>, Left),
-    Ended,
+    /// With the error that follows the last batch.
+    Ended(Option<Error>),
 }
 
 type Steps<D> = TryAsyncStream<'static, Step<D>>;
 
-enum Step<D: Driver> {
-    Item(Item<D::Db>),
-    End(D::Session, Left, Option<Error>),
+struct Step<D: Driver> {
+    batch: Vec<Item<D::Db>>,
+    end: Option<End<D>>,
 }
 
-impl<D: Driver> Rows<D> {
-    pub(crate) fn new(held: Held<D>, statement: Statement<D::Db>) -> Self {
-        Self(State::Unsent(held, statement))
+struct End<D: Driver> {
+    session: D::Session,
+    left: Left,
+    error: Option<Error>,
+}
+
+impl<D: Driver, F> Rows<D, F> {
+    pub(crate) fn new<T>(held: Held<D>, statement: Statement<D::Db>, pick: F) -> Self
+    where
+        F: Fn(Item<D::Db>) -> Option<T>,
+    {
+        Self {
+            batch: Vec::new().into_iter(),
+            state: State::Unsent(held, statement),
+            pick,
+        }
+    }
+
+    fn take_state(&mut self) -> State<D> {
+        mem::replace(&mut self.state, State::Ended(None))
     }
 
     fn send(&mut self) {
-        if let State::Unsent(held, statement) = mem::replace(&mut self.0, State::Ended) {
+        if let State::Unsent(held, statement) = self.take_state() {
             let on_success = held.on_success(statement.may_begin());
-            if let Some((claim, session)) = held.into_parts() {
-                let steps = steps::<D>(session, statement, on_success);
-                self.0 = State::Sent(claim, steps, Left::Running);
-            }
+            let (claim, session) = held.into_parts();
+            let steps = steps::<D>(session, statement, on_success);
+            self.state = State::Sent(claim, steps, Left::Running);
+        }
+    }
+
+    fn accept(&mut self, step: Step<D>) {
+        self.batch = step.batch.into_iter();
+        if let Some(end) = step.end
+            && let State::Sent(claim, ..) = self.take_state()
+        {
+            claim.release(end.session, end.left);
+            self.state = State::Ended(end.error);
         }
     }
 }
@@ -64,55 +101,79 @@ fn steps<D: Driver>(
     TryAsyncStream::new(move |out| async move {
         let mut items = D::fetch_many(&mut session, statement);
         let mut count = 0;
-        let error = loop {
-            match items.next().await {
-                Some(Ok(item)) => out.r#yield(Step::Item(item)).await,
-                Some(Err(error)) => break Some(error),
-                None => break None,
+        let (batch, error) = loop {
+            let mut batch = Vec::with_capacity(ROWS_PER_BATCH);
+            if let Some(result) = poll_fn(|cx| fill(&mut batch, &mut items, cx)).await {
+                break (batch, result.err());
             }
-            count = (count + 1) % ROWS_PER_TURN;
-            if count == 0 {
+            count += batch.len();
+            out.r#yield(Step { batch, end: None }).await;
+            if count >= ROWS_PER_TURN {
+                count = 0;
                 tokio::task::yield_now().await;
             }
         };
         drop(items);
         let left = on_success.after::<D>(error.as_ref());
-        out.r#yield(Step::End(session, left, error)).await;
+        let end = Some(End {
+            session,
+            left,
+            error,
+        });
+        out.r#yield(Step { batch, end }).await;
         Ok(())
     })
 }
 
+/// Waits for one item, and adds those that need no more waiting. Gives the statement's outcome if
+/// it has ended.
+fn fill<T>(
+    batch: &mut Vec<T>,
+    items: &mut BoxStream<'_, Result<T, Error>>,
+    cx: &mut Context<'_>,
+) -> Poll<Option<Result<(), Error>>> {
+    while batch.len() < ROWS_PER_BATCH {
+        match items.poll_next_unpin(cx) {
+            Poll::Ready(Some(Ok(item))) => batch.push(item),
+            Poll::Ready(Some(Err(error))) => return Poll::Ready(Some(Err(error))),
+            Poll::Ready(None) => return Poll::Ready(Some(Ok(()))),
+            Poll::Pending if batch.is_empty() => return Poll::Pending,
+            Poll::Pending => break,
+        }
+    }
+    Poll::Ready(None)
+}
+
 // Nothing here is pinned in place: the one future inside is boxed.
-impl<D: Driver> Unpin for Rows<D> {}
+impl<D: Driver, F> Unpin for Rows<D, F> {}
 
-impl<D: Driver> Stream for Rows<D> {
-    type Item = Result<Item<D::Db>, Error>;
+impl<D: Driver, T, F: Fn(Item<D::Db>) -> Option<T>> Stream for Rows<D, F> {
+    type Item = Result<T, Error>;
 
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        if matches!(self.0, State::Unsent(..)) {
-            self.send();
-        }
-        let State::Sent(_, steps, if_dropped) = &mut self.0 else {
-            return Poll::Ready(None);
-        };
-        let step = ready!(steps.poll_next_unpin(cx));
-        if let Some(Ok(Step::Item(item))) = step {
-            *if_dropped = Left::Unsettled;
-            return Poll::Ready(Some(Ok(item)));
-        }
-        match (mem::replace(&mut self.0, State::Ended), step) {
-            (State::Sent(claim, ..), Some(Ok(Step::End(session, left, error)))) => {
-                claim.release(session, left);
-                Poll::Ready(error.map(Err))
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let this = self.get_mut();
+        loop {
+            if let Some(picked) = this.batch.find_map(&this.pick) {
+                return Poll::Ready(Some(Ok(picked)));
             }
-            _ => Poll::Ready(None),
+            match &mut this.state {
+                State::Unsent(..) => this.send(),
+                State::Sent(_, steps, if_dropped) => match ready!(steps.poll_next_unpin(cx)) {
+                    Some(Ok(step)) => {
+                        *if_dropped = Left::Unsettled;
+                        this.accept(step);
+                    }
+                    other => this.state = State::Ended(other.and_then(Result::err)),
+                },
+                State::Ended(error) => return Poll::Ready(error.take().map(Err)),
+            }
         }
     }
 }
 
-impl<D: Driver> Drop for Rows<D> {
+impl<D: Driver, F> Drop for Rows<D, F> {
     fn drop(&mut self) {
-        let State::Sent(claim, mut steps, left) = mem::replace(&mut self.0, State::Ended) else {
+        let State::Sent(claim, mut steps, left) = self.take_state() else {
             return;
         };
         // The panic may be this stream's own, and then it cannot be polled again.
@@ -130,11 +191,12 @@ impl<D: Driver> Drop for Rows<D> {
 }
 
 /// Reads to the end, unless more than `limit` items come first.
-async fn skip<D: Driver>(steps: &mut Steps<D>, limit: usize) -> Option<(D::Session, Left)> {
-    for _ in 0..=limit {
-        if let Step::End(session, left, _) = steps.next().await?.ok()? {
-            return Some((session, left));
+async fn skip<D: Driver>(steps: &mut Steps<D>, mut limit: usize) -> Option<(D::Session, Left)> {
+    loop {
+        let step = steps.next().await?.ok()?;
+        if let Some(end) = step.end {
+            return Some((end.session, end.left));
         }
+        limit = limit.checked_sub(step.batch.len())?;
     }
-    None
 }

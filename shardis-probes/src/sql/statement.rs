@@ -29,6 +29,19 @@ impl<Db: Database> Statement<Db> {
     pub(crate) fn may_begin(&self) -> bool {
         may_begin(self.sql.as_str())
     }
+
+    /// Whether this is sure to be one statement that only reads, as SQLite understands it.
+    #[cfg(feature = "sqlite")]
+    pub(crate) fn only_reads(&self) -> bool {
+        let sql = self.sql.as_str();
+        let starts = |word| first_word(sql).is_some_and(|first| first.eq_ignore_ascii_case(word));
+        // A `WITH` that writes gives rows only through `RETURNING`.
+        let returns = || {
+            let mut words = sql.split(|c: char| !c.is_ascii_alphabetic());
+            words.any(|word| word.eq_ignore_ascii_case("returning"))
+        };
+        starts("select") || starts("values") || (starts("with") && !returns())
+    }
 }
 
 impl<Db: Database> Execute<'_, Db> for Statement<Db> {
@@ -51,15 +64,18 @@ impl<Db: Database> Execute<'_, Db> for Statement<Db> {
 
 /// Errs toward yes, which costs only a check in the background.
 fn may_begin(sql: &str) -> bool {
+    first_word(sql).is_none_or(|first| {
+        ["", "begin", "start", "savepoint"]
+            .iter()
+            .any(|opener| first.eq_ignore_ascii_case(opener))
+    })
+}
+
+/// `None` if the text may hold more than one statement.
+fn first_word(sql: &str) -> Option<&str> {
     let sql = sql.trim_end_matches(|c: char| c == ';' || c.is_ascii_whitespace());
-    let Some(start) = skip_comments(sql).filter(|start| !start.contains(';')) else {
-        return true;
-    };
-    let mut words = start.split(|c: char| !c.is_ascii_alphabetic());
-    let first = words.next().unwrap_or_default();
-    ["", "begin", "start", "savepoint"]
-        .iter()
-        .any(|opener| first.eq_ignore_ascii_case(opener))
+    let start = skip_comments(sql).filter(|start| !start.contains(';'))?;
+    start.split(|c: char| !c.is_ascii_alphabetic()).next()
 }
 
 /// The text from its first word on; `None` where databases disagree on where a comment ends.

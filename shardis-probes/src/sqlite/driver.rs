@@ -43,7 +43,8 @@ pub(super) struct Session {
     file: Option<Identity>,
 }
 
-/// Interrupts a connection's statement when dropped. Closing alone would let it run to its end.
+/// Interrupts a connection's statement when dropped, and vetoes its commit. Closing alone would let
+/// it run to its end.
 struct Interrupt(Arc<AtomicBool>);
 
 impl Drop for Interrupt {
@@ -79,10 +80,15 @@ impl SqliteDriver {
                 *anchor = Some(SqliteConnection::connect_with(&connect).await?);
             }
         }
-        let mut connection = SqliteConnection::connect_with(&connect).await?;
+        let mut connection = SqliteConnection::connect_with(&connect)
+            .await
+            .map_err(errors::of_own_file)?;
         let interrupted = Arc::new(AtomicBool::new(false));
         let interrupt = Interrupt(Arc::clone(&interrupted));
         let mut handle = connection.lock_handle().await?;
+        // The progress handler is not called during a wait for a lock, nor in a short statement.
+        let abandoned = Arc::clone(&interrupted);
+        handle.set_commit_hook(move || !abandoned.load(Relaxed));
         handle.set_progress_handler(STEPS_PER_LOOK, move || !interrupted.load(Relaxed));
         drop(handle);
         let hook = self.options.run_hook(&mut connection, errors::classify);
@@ -146,6 +152,11 @@ impl Driver for SqliteDriver {
 
     fn is_broken(error: &Error) -> bool {
         errors::is_broken(error)
+    }
+
+    // A write commits after its last row, and sqlx drops the error of one that it cuts short.
+    fn stops_at_first_row(statement: &Statement<Sqlite>) -> bool {
+        statement.only_reads()
     }
 
     fn fetch_many(

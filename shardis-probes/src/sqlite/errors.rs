@@ -1,5 +1,7 @@
 //! Whose fault each SQLite error is.
 
+use std::io;
+
 use shardis_core::Fault;
 use sqlx::{Error, error::DatabaseError};
 
@@ -22,7 +24,7 @@ pub(super) fn classify(error: &Error) -> Fault {
         let code = code(error);
         match primary(code) {
             BUSY | LOCKED | PROTOCOL => Fault::Transient,
-            IOERR | CORRUPT | FULL | CANTOPEN | NOTADB => Fault::Node,
+            IOERR | CORRUPT | FULL | NOTADB => Fault::Node,
             // The plain code is a write to a database opened for reading. The extended ones tell
             // of a file that has moved or cannot be recovered.
             READONLY if code != READONLY => Fault::Node,
@@ -31,6 +33,17 @@ pub(super) fn classify(error: &Error) -> Fault {
             _ => Fault::Query,
         }
     })
+}
+
+/// For an error met while opening or probing. There `CANTOPEN` is about the node's own file, while
+/// in a caller's statement it may be about any file that the statement names.
+pub(super) fn of_own_file(error: Error) -> Error {
+    match error {
+        Error::Database(error) if primary(code(&*error)) == CANTOPEN => {
+            io::Error::other(error.message()).into()
+        }
+        other => other,
+    }
 }
 
 /// Whether a connection that met this error may hold pages of a file that is no longer sound.

@@ -25,6 +25,7 @@ impl HealthProbe for Sqlite {
     async fn probe(&self) -> ProbeOutcome {
         self.try_probe()
             .await
+            .map_err(errors::of_own_file)
             .unwrap_or_else(|error| probe::failed(self.diagnose(&error), Self::describe(&error)))
     }
 }
@@ -52,7 +53,8 @@ impl Sqlite {
 }
 
 async fn search_for_damage(connection: &mut SqliteConnection) -> Result<(), Error> {
-    match connection.fetch_one("pragma quick_check(1)").await {
+    let found = connection.fetch_one("pragma quick_check(1)").await;
+    match found.map_err(errors::of_own_file) {
         // Its other findings are rows that break a constraint, which leave the file readable.
         Ok(row) if row.try_get::<&str, _>(0)?.starts_with("***") => {
             Err(io::Error::other("database disk image is malformed").into())

@@ -140,3 +140,24 @@ async fn a_hook_that_fails_needs_a_person() {
         .after_connect(|db| Box::pin(async { db.execute("set role nobody").await.map(drop) }));
     assert_misconfigured(node, r#"after_connect failed: role "nobody""#).await;
 }
+
+#[test]
+fn a_password_that_strays_into_a_name_is_not_shown() {
+    for url in [
+        "postgres://app@127.0.0.1/orders&password=s3cret",
+        "postgres://app@localhost&password=s3cret",
+        "postgres://app&password=s3cret@127.0.0.1",
+    ] {
+        let node = Postgres::new(url).unwrap();
+        let shown = format!("{node:?} {:?}", shardis::Backend::address(&node));
+        assert!(!shown.contains("s3cret"), "{shown}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_password_that_strays_into_a_name_is_not_quoted_from_the_server() {
+    let server = PostgresServer::start().await;
+    let node = Postgres::new(server.url() + "&password=" + PostgresServer::PASSWORD).unwrap();
+    assert_misconfigured(node, "postgres&password=***").await;
+}

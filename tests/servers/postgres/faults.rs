@@ -67,3 +67,42 @@ async fn a_standby_is_told_from_a_read_only_transaction() {
     assert_eq!(report(&cluster, "a").role(), Some(Role::Replica));
     assert_never_blamed(&cluster, "a");
 }
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_copy_run_as_a_query_is_the_callers_fault() {
+    let server = PostgresServer::start().await;
+    server.sql("create table t as select 1 as n").await;
+    let cluster = probed([node(&server).pool_size(1)]).await;
+    let pid = async || {
+        select(&cluster, "select pg_backend_pid()::text")
+            .await
+            .unwrap()
+    };
+    for sql in ["copy t to stdout", "copy t from stdin"].repeat(2) {
+        let before = pid().await;
+        assert_kind!(execute(&cluster, sql).await.unwrap_err(), Query);
+        assert_ne!(promptly(pid()).await, before);
+    }
+    assert_never_blamed(&cluster, "a");
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_call_waits_its_turn_in_a_full_pool_on_a_full_server() {
+    let server = PostgresServer::start().await;
+    server.sql("create role app login password 'x'").await;
+    let url = format!("postgres://app:x@127.0.0.1:{}/postgres", server.port());
+    let pool = sqlx::postgres::PgPoolOptions::new().max_connections(1);
+    let pool = pool.connect_lazy(&url).unwrap();
+    let cluster = probed([Postgres::from_pool(pool.clone())]).await;
+    let held = pool.acquire().await.unwrap();
+    server.sql("alter role app connection limit 1").await;
+
+    let (answer, ()) = tokio::join!(select(&cluster, "select 'ok'"), async {
+        tokio::time::sleep(SHORT * 10).await;
+        drop(held);
+    });
+    assert_eq!(answer.unwrap(), "ok");
+    assert_never_blamed(&cluster, "a");
+}

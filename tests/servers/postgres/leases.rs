@@ -157,3 +157,47 @@ async fn the_applications_pool_is_used_and_outlives_the_cluster() {
     cluster.shutdown(DEADLINE).await;
     pool.execute("select 1").await.unwrap();
 }
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_deadline_ends_an_endless_result_however_it_is_read() {
+    const ENDLESS: &str = "select generate_series(1, 1e18::int8)";
+    let server = PostgresServer::start().await;
+    let cluster = probed([node(&server).pool_size(1)]).await;
+    for way in 0..4 {
+        let call = cluster.key(&1).timeout(SHORT).read(|db| async move {
+            match way {
+                0 => db.execute(ENDLESS).await.map(drop),
+                1 => db.fetch_one(ENDLESS).await.map(drop),
+                2 => db.fetch_all(ENDLESS).await.map(drop),
+                _ => sqlx::query_scalar::<_, i64>(ENDLESS)
+                    .fetch_all(db)
+                    .await
+                    .map(drop),
+            }
+        });
+        assert_kind!(promptly(call).await.unwrap_err(), Timeout);
+        assert_eq!(select(&cluster, "select 'next'").await.unwrap(), "next");
+    }
+    let running = "select count(*) from pg_stat_activity where query like 'select generate%'";
+    eventually("all have stopped", async || {
+        server.sql(running).await == "0"
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn every_row_before_an_error_is_delivered_in_order() {
+    let server = PostgresServer::start().await;
+    let cluster = probed([node(&server)]).await;
+    for rows in [0_i32, 1, 31, 32, 33, 2_000] {
+        let read = cluster.key(&1).read(|db| async move {
+            let sql = "select n + 0 / ($1 - n) from generate_series(0, $1) n";
+            let query = sqlx::query_scalar::<_, i32>(sql).bind(rows);
+            Ok(query.fetch(db).map(Result::ok).collect::<Vec<_>>().await)
+        });
+        let expected: Vec<_> = (0..rows).map(Some).chain([None]).collect();
+        assert_eq!(read.await.unwrap(), expected);
+    }
+}

@@ -66,3 +66,20 @@ async fn a_file_is_created_only_on_request() {
     filled(Sqlite::new(url + "?mode=rwc").unwrap()).await;
     assert!(path.exists());
 }
+
+#[tokio::test]
+async fn only_the_nodes_own_file_counts_when_it_cannot_be_opened() {
+    let folder = tempfile::tempdir().unwrap();
+    let absent = folder.path().join("absent/a.db");
+    let cluster = filled(node(folder.path().join("a.db"))).await;
+    for _ in 0..4 {
+        let attach = || sqlx::query("attach ? as other").bind(absent.to_str());
+        let attached = cluster.key(&1).write(|db| attach().execute(db)).await;
+        assert_kind!(attached.unwrap_err(), Query);
+    }
+    assert_never_blamed(&cluster, "a");
+
+    let cluster = build([node(&absent)], options());
+    assert_kind!(select(&cluster, COUNT).await.unwrap_err(), ShardUnavailable);
+    assert_says(eject(&cluster, "a").await.description(), "unable to open");
+}

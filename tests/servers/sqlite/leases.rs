@@ -74,3 +74,48 @@ async fn a_database_in_memory_is_shared_by_one_nodes_connections_only() {
     let other = probed([memory()]).await;
     assert_says(select(&other, COUNT).await.unwrap_err(), "no such table");
 }
+
+#[tokio::test]
+async fn a_write_that_returns_a_row_reports_its_failed_commit() {
+    let cluster = filled(node(":memory:")).await;
+    let tables = "create table parent (id integer primary key);
+        create table child (id references parent deferrable initially deferred)";
+    execute(&cluster, tables).await.unwrap();
+    for sql in [
+        "insert into child values (1) returning id",
+        "with one(n) as (select 1) insert into child select n from one RETURNING id",
+        "begin; insert into child values (1); select 1; commit",
+    ] {
+        let write = cluster.key(&1);
+        let write = write.write(|db| sqlx::query_scalar::<_, i64>(sql).fetch_one(db));
+        assert_says(write.await.unwrap_err(), "FOREIGN KEY");
+    }
+    let sound = "insert into parent values (7), (7 + 1) returning 7";
+    assert_eq!(select(&cluster, sound).await.unwrap(), 7);
+}
+
+#[tokio::test]
+async fn a_read_of_one_row_stops_there() {
+    let cluster = filled(node(":memory:")).await;
+    let endless = "with recursive r(n) as (select 1 union all select n from r) select n from r";
+    assert_eq!(promptly(select(&cluster, endless)).await.unwrap(), 1);
+}
+
+#[tokio::test]
+async fn an_abandoned_write_that_waits_for_a_lock_never_commits() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("a.db");
+    let cluster = &filled(node(&path).busy_timeout(DEADLINE)).await;
+    let holding = cluster.key(&1).write(|mut db| async move {
+        let lock = db.begin_with("begin immediate").await?;
+        let write = cluster.key(&1).timeout(SHORT * 5);
+        let write = write.write(|db| sqlx::query("insert into t values (2)").execute(db));
+        assert_kind!(write.await.unwrap_err(), OutcomeUnknown);
+        tokio::time::sleep(SHORT * 5).await;
+        lock.rollback().await
+    });
+    holding.await.unwrap();
+    // SQLite tries the lock again every 100 ms.
+    tokio::time::sleep(SHORT * 5).await;
+    assert_eq!(select(cluster, COUNT).await.unwrap(), 1);
+}
