@@ -1,0 +1,157 @@
+//! Opening one connection, and saying why that failed.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::PathBuf,
+    time::Duration,
+};
+
+use redis::{
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, RedisError,
+    RedisResult, TlsCertificates, Value, aio::MultiplexedConnection,
+};
+use rustls::crypto::{CryptoProvider, ring};
+use shardis_core::Fault;
+use tokio::{net::TcpStream, task::spawn_blocking, time::timeout};
+
+use super::errors;
+use crate::common::io::{connect_timed_out, describe};
+
+/// How long a server that hung up on us gets to say why.
+const FAREWELL: Duration = Duration::from_millis(250);
+/// Many times the size of all the public authorities together.
+const LARGEST_PEM: u64 = 16 << 20;
+
+#[derive(Clone)]
+pub(super) struct Connector {
+    pub(super) info: ConnectionInfo,
+    pub(super) timeout: Duration,
+    pub(super) root_certificate: Option<PathBuf>,
+}
+
+impl Connector {
+    pub(super) fn new(info: ConnectionInfo) -> Self {
+        // Callers share a connection, and none should wait for another's acknowledgement.
+        let tcp = info.tcp_settings().clone().set_nodelay(true);
+        Self {
+            info: info.set_tcp_settings(tcp),
+            timeout: Duration::from_secs(5),
+            root_certificate: None,
+        }
+    }
+
+    pub(super) fn uses_tls(&self) -> bool {
+        matches!(self.info.addr(), ConnectionAddr::TcpTls { .. })
+    }
+
+    pub(super) async fn connect(&self) -> RedisResult<MultiplexedConnection> {
+        self.in_time(self.open()).await
+    }
+
+    /// As [`connect`](Self::connect), and fails if the server would refuse every command. A write
+    /// then fails before it is sent, and its outcome is known.
+    pub(super) async fn connect_ready(&self) -> RedisResult<MultiplexedConnection> {
+        self.in_time(async {
+            let mut connection = self.open().await?;
+            match redis::cmd("PING").exec_async(&mut connection).await {
+                Err(error) if matches!(errors::classify(&error), Fault::Node | Fault::Config) => {
+                    Err(error)
+                }
+                _ => Ok(connection),
+            }
+        })
+        .await
+    }
+
+    async fn in_time<T>(&self, connecting: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {
+        // Boxed, to keep the driver's large future out of every caller's.
+        let result = timeout(self.timeout, Box::pin(connecting)).await;
+        result.unwrap_or_else(|_| Err(connect_timed_out(self.timeout).into()))
+    }
+
+    async fn open(&self) -> RedisResult<MultiplexedConnection> {
+        // The driver's own limits, 500 ms for a reply, would cut a call's deadline short.
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(None)
+            .set_response_timeout(None);
+        let client = self.client().await?;
+        let opening = client.get_multiplexed_async_connection_with_config(&config);
+        match opening.await {
+            Ok(connection) => Ok(connection),
+            Err(error) if error.is_connection_dropped() && !error.is_connection_refusal() => {
+                let farewell = timeout(FAREWELL, self.farewell()).await;
+                Err(farewell.ok().flatten().unwrap_or(error))
+            }
+            Err(error) => Err(explain(error)),
+        }
+    }
+
+    async fn client(&self) -> RedisResult<Client> {
+        // The driver asks rustls for the process's provider, which panics if the build has two
+        // and nobody has chosen.
+        if self.uses_tls() && CryptoProvider::get_default().is_none() {
+            // rustls prefers aws-lc-rs, but ring is the provider that every store here builds with.
+            #[allow(deprecated)]
+            let _ = ring::default_provider().install_default();
+        }
+        let Some(path) = self.root_certificate.clone() else {
+            return Client::open(self.info.clone());
+        };
+        let unreadable = |cause| misconfigured("cannot read the root certificate", cause);
+        let read = spawn_blocking(move || {
+            let mut pem = Vec::new();
+            File::open(path)?.take(LARGEST_PEM).read_to_end(&mut pem)?;
+            io::Result::Ok(pem)
+        });
+        let pem = read.await.map_err(io::Error::other)?;
+        let certificates = TlsCertificates {
+            client_tls: None,
+            root_cert: Some(pem.map_err(|error| unreadable(describe(&error)))?),
+        };
+        Client::build_with_tls(self.info.clone(), certificates)
+            .map_err(|error| unreadable(error.to_string()))
+    }
+
+    /// A server that is full, or in protected mode, sends one error unasked and hangs up. The
+    /// driver reports only the hanging up, which would make a busy node look dead.
+    async fn farewell(&self) -> Option<RedisError> {
+        let ConnectionAddr::Tcp(host, port) = self.info.addr() else {
+            return None;
+        };
+        let socket = TcpStream::connect((host.as_str(), *port)).await.ok()?;
+        socket.readable().await.ok()?;
+        let mut buffer = vec![0; 4096];
+        let length = socket.try_read(&mut buffer).ok()?;
+        match redis::parse_redis_value(buffer.get(..length)?) {
+            Ok(Value::ServerError(error)) => Some(error.into()),
+            _ => None,
+        }
+    }
+}
+
+/// No caller's command has been sent yet, so what is not the node's fault needs a person.
+fn explain(error: RedisError) -> RedisError {
+    let cause = errors::describe(&error);
+    let io_kind = errors::as_io(&error).map(io::Error::kind);
+    if cause.contains("unknown command") {
+        // The server goes on to quote the arguments, and the password is one of them.
+        let cause = "it does not know AUTH, HELLO or SELECT".into();
+        misconfigured("the server refused the login", cause)
+    } else if io_kind == Some(io::ErrorKind::InvalidData) {
+        misconfigured("TLS failed", cause)
+    } else if error.kind() == ErrorKind::Parse {
+        (ErrorKind::InvalidClientConfig, "not a Redis server").into()
+    } else if cause.contains("Redis is busy") {
+        // The driver drops the code from a refusal of its SELECT.
+        io::Error::new(io::ErrorKind::ResourceBusy, cause).into()
+    } else if errors::classify(&error) == Fault::Query {
+        misconfigured("the server refused the login", cause)
+    } else {
+        error
+    }
+}
+
+fn misconfigured(what: &'static str, cause: String) -> RedisError {
+    (ErrorKind::InvalidClientConfig, what, cause).into()
+}

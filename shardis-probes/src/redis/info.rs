@@ -1,0 +1,118 @@
+//! What the text of `INFO` says of a server.
+
+use shardis_core::{ProbeOutcome, Role};
+
+/// A reply to `INFO`. A field that is missing or malformed says nothing: versions, forks and
+/// proxies each give their own selection.
+pub(super) struct Info<'a>(pub(super) &'a str);
+
+impl Info<'_> {
+    pub(super) fn outcome(&self) -> ProbeOutcome {
+        let troubles = [self.broken_link(), self.full_memory(), self.failing_saves()];
+        let troubles: Vec<_> = troubles.into_iter().flatten().collect();
+        let outcome = if self.is("loading", "1") {
+            ProbeOutcome::unhealthy("loading its data")
+        } else if troubles.is_empty() {
+            ProbeOutcome::healthy()
+        } else {
+            ProbeOutcome::degraded(troubles.join("; "))
+        };
+        match self.text("role") {
+            Some("master") => outcome.with_role(Role::Primary),
+            Some("slave" | "replica") => outcome.with_role(Role::Replica),
+            _ => outcome,
+        }
+    }
+
+    fn broken_link(&self) -> Option<String> {
+        let down = self.is("master_link_status", "down");
+        down.then(|| "the link to its primary is down".into())
+    }
+
+    fn full_memory(&self) -> Option<String> {
+        let limit = self.number("maxmemory").filter(|&limit| limit > 0)?;
+        let exempt = self.number("mem_not_counted_for_evict").unwrap_or(0);
+        let used = self.number("used_memory")?.saturating_sub(exempt);
+        // A full server hovers around its limit, as clients' buffers come and go.
+        let full = used >= limit - limit / 100;
+        (full && !self.can_evict()).then(|| format!("no memory left: {used} of {limit} bytes used"))
+    }
+
+    /// A cache that evicts is meant to be full.
+    fn can_evict(&self) -> bool {
+        let policy = self.text("maxmemory_policy").unwrap_or_default();
+        let expiring = |(name, value): (&str, &str)| {
+            name.starts_with("db") && value.contains("expires=") && !value.contains("expires=0,")
+        };
+        policy.starts_with("allkeys")
+            || (policy.starts_with("volatile") && self.fields().any(expiring))
+    }
+
+    fn failing_saves(&self) -> Option<String> {
+        let saves = [
+            ("aof_last_write_status", "write to the append-only file"),
+            ("rdb_last_bgsave_status", "snapshot"),
+            (
+                "aof_last_bgrewrite_status",
+                "rewrite of the append-only file",
+            ),
+        ];
+        let (_, what) = saves.iter().find(|(name, _)| self.is(name, "err"))?;
+        Some(format!("cannot save: the last {what} failed"))
+    }
+
+    fn fields(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.lines().filter_map(|line| line.split_once(':'))
+    }
+
+    fn text(&self, name: &str) -> Option<&str> {
+        let (_, value) = self.fields().find(|(found, _)| *found == name)?;
+        Some(value.trim())
+    }
+
+    fn number(&self, name: &str) -> Option<u64> {
+        self.text(name)?.parse().ok()
+    }
+
+    fn is(&self, name: &str, value: &str) -> bool {
+        self.text(name) == Some(value)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shardis_core::ProbeStatus::{Degraded, Healthy, Unhealthy};
+
+    use super::*;
+
+    #[test]
+    fn a_full_server_is_degraded_only_if_it_can_evict_nothing() {
+        for (policy, expires, status) in [
+            ("noeviction", 5, Degraded),
+            ("allkeys-lru", 0, Healthy),
+            ("volatile-lru", 10, Healthy),
+            ("volatile-lru", 0, Degraded),
+        ] {
+            let text = format!(
+                "used_memory:995\r\nmaxmemory:1000\r\nmaxmemory_policy:{policy}\r\n\
+                 db0:keys=10,expires={expires},avg_ttl=0\r\n"
+            );
+            assert_eq!(Info(&text).outcome().status(), status, "{text}");
+        }
+    }
+
+    #[test]
+    fn odd_fields_say_nothing_and_hide_no_other() {
+        for odd in [
+            "",
+            ":\n::\né:\u{0}",
+            "async_loading:1",
+            "maxmemory:-1\nused_memory:99999999999999999999999",
+            "maxmemory:18446744073709551615\nused_memory:1\nmem_not_counted_for_evict:2",
+        ] {
+            assert_eq!(Info(odd).outcome(), ProbeOutcome::healthy(), "{odd}");
+            let loading = format!("{odd}\nloading:1");
+            assert_eq!(Info(&loading).outcome().status(), Unhealthy, "{odd}");
+        }
+    }
+}

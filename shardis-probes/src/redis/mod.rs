@@ -1,0 +1,19 @@
+//! Redis nodes, on the redis crate.
+
+mod backend;
+mod commands;
+mod connections;
+mod connector;
+mod dedicated;
+mod errors;
+mod info;
+mod lease;
+mod link;
+mod node;
+mod probe;
+mod url;
+
+pub use ::redis;
+pub use dedicated::Dedicated;
+pub use lease::Lease;
+pub use node::Redis;

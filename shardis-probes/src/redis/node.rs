@@ -1,0 +1,119 @@
+//! A Redis node and its options.
+
+use std::{
+    fmt,
+    path::Path,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use futures::future::BoxFuture;
+use redis::{Client, ConnectionInfo, RedisError, RedisResult, aio::MultiplexedConnection};
+use shardis_core::{ConfigError, ProbeOutcome};
+
+use super::{connections::Connections, connector::Connector, url};
+use crate::common::{kept::Kept, probe::ProbeOptions};
+
+/// One Redis server, as a node of a cluster.
+///
+/// Making one connects to nothing and needs no runtime. Options that cannot work are reported
+/// when the cluster is built.
+pub struct Redis {
+    pub(super) connector: Connector,
+    pub(super) from_client: bool,
+    pub(super) dedicated_connections: usize,
+    pub(super) probe: ProbeOptions<MultiplexedConnection, RedisError>,
+    pub(super) probe_connection: Kept<MultiplexedConnection>,
+    connections: OnceLock<Arc<Connections>>,
+}
+
+impl Redis {
+    /// A node at a `redis://` URL, or a `rediss://` one for TLS:
+    /// `redis://user:password@host:port/database`, where only the host is required.
+    pub fn new(url: impl AsRef<str>) -> Result<Self, ConfigError> {
+        Ok(Self::with_info(url::parse(url.as_ref())?, false))
+    }
+
+    /// A node that connects as `client` does: with its address, login, protocol and certificates.
+    /// The connections are the node's own.
+    pub fn from_client(client: Client) -> Self {
+        Self::with_info(client.get_connection_info().clone(), true)
+    }
+
+    fn with_info(info: ConnectionInfo, from_client: bool) -> Self {
+        Self {
+            connector: Connector::new(info),
+            from_client,
+            dedicated_connections: 32,
+            probe: ProbeOptions::new(),
+            probe_connection: Kept::new(),
+            connections: OnceLock::new(),
+        }
+    }
+
+    /// How many [`Dedicated`](super::Dedicated) connections can be open at once: 32 by default.
+    /// Further calls that need one wait for it, until their deadline.
+    #[must_use]
+    pub fn dedicated_connections(mut self, limit: usize) -> Self {
+        self.dedicated_connections = limit;
+        self.changed()
+    }
+
+    /// How long a new connection may take, with TLS and login: 5 s by default.
+    #[must_use]
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.connector.timeout = timeout;
+        self.changed()
+    }
+
+    /// A PEM file of certificate authorities to trust in place of the system's, for a `rediss://`
+    /// URL. It is read at each connect.
+    #[must_use]
+    pub fn tls_root_certificate(mut self, path: impl AsRef<Path>) -> Self {
+        self.connector.root_certificate = Some(path.as_ref().to_owned());
+        self.changed()
+    }
+
+    /// Probes with this closure in place of the judgement of `INFO`, on the probe's own
+    /// connection. The node's role is added to an outcome that has none.
+    #[must_use]
+    pub fn probe_with<F>(mut self, probe: F) -> Self
+    where
+        F: for<'c> Fn(&'c mut MultiplexedConnection) -> BoxFuture<'c, RedisResult<ProbeOutcome>>,
+        F: Send + Sync + 'static,
+    {
+        self.probe.custom = Some(Arc::new(probe));
+        self
+    }
+
+    /// A probe that passes but takes longer than this, connecting aside, reports the node as
+    /// degraded: 1 s by default.
+    #[must_use]
+    pub fn degraded_after(mut self, limit: Duration) -> Self {
+        self.probe.degraded_after = limit;
+        self
+    }
+
+    /// Drops any connections that were made with the earlier options.
+    fn changed(mut self) -> Self {
+        self.connections.take();
+        self.probe_connection.take();
+        self
+    }
+
+    pub(super) fn connections(&self) -> &Arc<Connections> {
+        self.connections.get_or_init(|| {
+            let connector = self.connector.clone();
+            Arc::new(Connections::new(connector, self.dedicated_connections))
+        })
+    }
+}
+
+impl fmt::Debug for Redis {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Redis")
+            .field("address", &url::address(&self.connector.info))
+            .field("dedicated_connections", &self.dedicated_connections)
+            .finish_non_exhaustive()
+    }
+}
