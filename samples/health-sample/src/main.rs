@@ -1,84 +1,8 @@
 //! Shows what becomes of a query when a shard fails.
 //!
-//! `tour` is the run with no arguments, and `watch` the run on your own servers. The calls to
-//! shardis that an application would make are in `shop`.
+//! The program is in the library, because only a package with a library can turn on a feature of
+//! its own for its tests.
 
-mod orders;
-mod screen;
-mod shop;
-mod store;
-mod tour;
-mod view;
-mod watch;
-
-use std::io;
-use std::process::ExitCode;
-
-use clap::Parser;
-use shardis::postgres::Postgres;
-use shardis::sqlite::Sqlite;
-
-type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
-
-/// Shows what becomes of a query when a shard fails.
-///
-/// With no arguments, it makes four SQLite shards in a temporary folder, breaks one, asks the same
-/// query under each availability mode, and mends the shard.
-#[derive(Parser)]
-struct Arguments {
-    /// Use your own database as a shard, postgres://… or sqlite:…; repeat it for each shard
-    ///
-    /// The sample keeps showing health and answers while you stop and start the servers. It
-    /// touches one table, shardis_health_sample, which it drops when it ends.
-    #[arg(long = "shard", value_name = "URL")]
-    shards: Vec<String>,
-
-    /// End after this many rounds of queries, one a second [default: at Ctrl-C]
-    #[arg(long, value_name = "N", requires = "shards", value_parser = clap::value_parser!(u64).range(1..))]
-    rounds: Option<u64>,
-
-    // Caught here because clap's own complaint would quote a URL, password and all.
-    #[arg(hide = true)]
-    stray: Vec<String>,
-}
-
-#[tokio::main]
-async fn main() -> ExitCode {
-    match run(Arguments::parse()).await {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if is_closed_pipe(&*error) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error}");
-            ExitCode::FAILURE
-        }
-    }
-}
-
-async fn run(
-    Arguments {
-        shards,
-        rounds,
-        stray,
-    }: Arguments,
-) -> Result {
-    if !stray.is_empty() {
-        return Err("unexpected argument; put --shard before each URL".into());
-    }
-    let Some(first) = shards.first() else {
-        return tour::run().await;
-    };
-    // A cluster has one kind of store. That store refuses any later URL of another kind.
-    let scheme = first.trim().split(':').next().unwrap_or_default();
-    match scheme.to_ascii_lowercase().as_str() {
-        "postgres" | "postgresql" => watch::run::<Postgres>(&shards, rounds).await,
-        "sqlite" => watch::run::<Sqlite>(&shards, rounds).await,
-        _ => Err("--shard 1: a URL must start with `postgres://` or `sqlite:`".into()),
-    }
-}
-
-/// Whether the reader of our output has had enough, as `head` soon has.
-fn is_closed_pipe(error: &(dyn std::error::Error + 'static)) -> bool {
-    error
-        .downcast_ref::<io::Error>()
-        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+fn main() -> std::process::ExitCode {
+    health_sample::main()
 }

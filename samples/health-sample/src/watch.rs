@@ -19,8 +19,9 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) async fn run<S: Store>(urls: &[String], rounds: Option<u64>) -> Result {
     let cluster = build::<S>(urls)?;
     say(format!(
-        "Keeping {} orders in the table {TABLE}, which is dropped at the end.",
-        orders::COUNT
+        "Keeping {} orders in the {} {TABLE}, which is dropped at the end.",
+        orders::COUNT,
+        S::HOLDER
     ))?;
     say("Stop and start your servers, and see what each query makes of it. Ctrl-C ends the run.")?;
     let watched = tokio::select! {

@@ -1,16 +1,22 @@
 //! What the sample needs from a kind of database. All else is the same for every kind.
 
+#[cfg(feature = "mongo")]
+mod mongo;
+mod redis;
 mod sql;
 
 use shardis::{Backend, ConfigError};
 
 use crate::orders::{Order, Sales};
 
-/// The one table that the sample touches.
+/// The one table, collection or key that the sample touches.
 pub(crate) const TABLE: &str = "shardis_health_sample";
 
 /// A kind of database that can keep the sample's orders.
 pub(crate) trait Store: Backend + Sized {
+    /// What this kind of database calls the thing named [`TABLE`].
+    const HOLDER: &str = "table";
+
     fn open(url: &str) -> Result<Self, ConfigError>;
 
     /// Makes the table hold exactly these orders. Readers see all of them, or no change.

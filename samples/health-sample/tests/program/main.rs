@@ -4,6 +4,9 @@
 #![allow(clippy::panic, clippy::unwrap_used)]
 
 mod arguments;
+#[cfg(feature = "mongo")]
+mod mongo;
 mod postgres;
+mod redis;
 mod run;
 mod tour;
