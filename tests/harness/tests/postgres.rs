@@ -50,7 +50,7 @@ impl Footprint {
     }
 
     fn assert_gone(&self) {
-        assert_eq!(self.states(), []);
+        assert_eq!(self.states(), Vec::<char>::new());
         assert!(!self.has_segment(), "shared memory is left");
         assert!(!self.folder.exists(), "the folder is left");
     }
@@ -66,7 +66,7 @@ async fn a_killed_server_refuses_and_comes_back_with_its_port_and_data() {
     let (url, footprint) = (server.url(), Footprint::of(server.folder()));
 
     server.kill();
-    assert_eq!(footprint.states(), []);
+    assert_eq!(footprint.states(), Vec::<char>::new());
     let refusal = TcpStream::connect((Ipv4Addr::LOCALHOST, server.port())).unwrap_err();
     assert_eq!(refusal.kind(), ErrorKind::ConnectionRefused);
 

@@ -1,0 +1,109 @@
+//! Replica sets, whose elections a test can hold at will.
+
+use mongodb::bson::{Document, doc};
+
+use super::MongoServer;
+use crate::eventually;
+
+/// Longer than any test, in seconds.
+const FOR_GOOD: i32 = 3600;
+
+/// A new, empty replica set that asks for no password.
+#[derive(Debug)]
+pub struct MongoSet {
+    members: Vec<MongoServer>,
+}
+
+impl MongoSet {
+    /// The name of every set.
+    pub const NAME: &str = "shard";
+
+    /// Starts a set of `size` members, and waits until the first is primary and the rest follow it.
+    pub async fn start(size: usize) -> Self {
+        let start = |_| tokio::spawn(MongoServer::builder().member_of(Self::NAME).start());
+        let starting: Vec<_> = (0..size).map(start).collect();
+        let mut members = Vec::new();
+        for member in starting {
+            members.push(member.await.expect("start a member"));
+        }
+        let set = Self { members };
+
+        let hosts = set.hosts().into_iter().zip(0..);
+        let hosts = hosts.map(|(host, id)| doc! { "_id": id, "host": host });
+        let config = doc! {
+            "_id": Self::NAME,
+            "members": hosts.collect::<Vec<Document>>(),
+            // The election timeout stays at 10 s: a shorter one deposes primaries on a busy machine.
+            "settings": { "heartbeatIntervalMillis": 200 },
+        };
+        let initiate = doc! { "replSetInitiate": config };
+        set.members[0].admin(initiate).await;
+        set.elect(0).await;
+        for member in &set.members[1..] {
+            eventually("a member follows", async || says(member, "secondary").await).await;
+        }
+        set
+    }
+
+    /// The members, each of which can be broken and mended.
+    pub fn members(&self) -> &[MongoServer] {
+        &self.members
+    }
+
+    /// The URL of the whole set, with a query string.
+    pub fn url(&self) -> String {
+        let (hosts, database) = (self.hosts().join(","), MongoServer::DATABASE);
+        format!("mongodb://{hosts}/{database}?replicaSet={}", Self::NAME)
+    }
+
+    /// The index of the member that is primary, if any is.
+    pub async fn primary(&self) -> Option<usize> {
+        for (index, member) in self.running() {
+            if says(member, "isWritablePrimary").await {
+                return Some(index);
+            }
+        }
+        None
+    }
+
+    /// Makes the primary step down, and keeps the set without one until [`elect`](Self::elect).
+    pub async fn step_down(&self) {
+        let primary = self.primary().await.expect("the set has no primary");
+        for (_, member) in self.running().filter(|(index, _)| *index != primary) {
+            member.admin(doc! { "replSetFreeze": FOR_GOOD }).await;
+        }
+        let step_down = doc! { "replSetStepDown": FOR_GOOD, "force": true };
+        self.members[primary].admin(step_down).await;
+    }
+
+    /// Has the member at `index` win an election, and waits until it takes writes.
+    pub async fn elect(&self, index: usize) {
+        let member = &self.members[index];
+        eventually("the member is elected", async || {
+            // Both fail while the member is not yet fit to stand, or has won already.
+            let _ = member.try_admin(doc! { "replSetFreeze": 0 }).await;
+            let _ = member.try_admin(doc! { "replSetStepUp": 1 }).await;
+            says(member, "isWritablePrimary").await
+        })
+        .await;
+        for (_, other) in self.running().filter(|(other, _)| *other != index) {
+            // This fails only on a member that is still starting, and so was never frozen.
+            let _ = other.try_admin(doc! { "replSetFreeze": 0 }).await;
+        }
+    }
+
+    fn hosts(&self) -> Vec<String> {
+        let host = |member: &MongoServer| format!("127.0.0.1:{}", member.port());
+        self.members.iter().map(host).collect()
+    }
+
+    fn running(&self) -> impl Iterator<Item = (usize, &MongoServer)> {
+        let members = self.members.iter().enumerate();
+        members.filter(|(_, member)| member.pid().is_some())
+    }
+}
+
+async fn says(member: &MongoServer, flag: &str) -> bool {
+    let reply = member.try_admin(doc! { "hello": 1 }).await;
+    reply.is_ok_and(|reply| reply.get_bool(flag).unwrap_or(false))
+}
