@@ -1,0 +1,135 @@
+//! Whose fault a MongoDB error is, and its cause in a few words.
+
+use std::{fmt, io, time::Duration};
+
+use mongodb::error::{
+    Error, ErrorKind, SYSTEM_OVERLOADED_ERROR, TRANSIENT_TRANSACTION_ERROR, WriteConcernError,
+    WriteFailure,
+};
+use shardis_core::{Fault, time::Human};
+
+use crate::common;
+
+/// Shutting down, stepping down or recovering.
+const CHANGING_STATE: [i32; 5] = [91, 189, 11600, 11602, 13436];
+const NOT_PRIMARY: [i32; 3] = [10107, 13435, 10058];
+/// LockTimeout and WriteConflict.
+const CONFLICT: [i32; 2] = [24, 112];
+const CUT_SHORT: [&str; 2] = ["document length incorrect", "document too short"];
+const UNAUTHORIZED: i32 = 13;
+const AUTHENTICATION_FAILED: i32 = 18;
+
+/// Why servers that answer cannot be used. The driver has no error for these that others can make,
+/// so they travel inside an I/O error.
+#[derive(Debug)]
+pub(super) enum Unfit {
+    NoPrimary(Duration),
+    CannotServe,
+    NoMember,
+}
+
+impl fmt::Display for Unfit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoPrimary(time) => {
+                write!(f, "the replica set has had no primary for {}", Human(*time))
+            }
+            Self::CannotServe => f.write_str("cannot serve reads: neither primary nor secondary"),
+            Self::NoMember => f.write_str("no server is a member of the expected replica set"),
+        }
+    }
+}
+
+impl std::error::Error for Unfit {}
+
+impl From<Unfit> for Error {
+    fn from(unfit: Unfit) -> Self {
+        io::Error::other(unfit).into()
+    }
+}
+
+pub(super) fn classify(error: &Error) -> Fault {
+    match &*error.kind {
+        _ if is_broken(error) => Fault::Node,
+        ErrorKind::Io(cause) => match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(Unfit::NoPrimary(_)) => Fault::WrongRole,
+            Some(Unfit::NoMember) => Fault::Config,
+            // That is how rustls reports a certificate or protocol that it does not accept.
+            _ if cause.kind() == io::ErrorKind::InvalidData => Fault::Config,
+            _ => Fault::Node,
+        },
+        ErrorKind::ServerSelection { .. } | ErrorKind::DnsResolve { .. } => Fault::Node,
+        ErrorKind::Authentication { .. }
+        | ErrorKind::InvalidTlsConfig { .. }
+        | ErrorKind::IncompatibleServer { .. }
+        | ErrorKind::Shutdown => Fault::Config,
+        ErrorKind::Command(refusal) => match refusal.code {
+            code if CHANGING_STATE.contains(&code) => Fault::Node,
+            code if NOT_PRIMARY.contains(&code) => Fault::WrongRole,
+            AUTHENTICATION_FAILED => Fault::Config,
+            // The same code refuses one command to a user who may run others.
+            UNAUTHORIZED if refusal.message.contains("requires authentication") => Fault::Config,
+            _ if error.contains_label(SYSTEM_OVERLOADED_ERROR) => Fault::Overloaded,
+            code if CONFLICT.contains(&code) => Fault::Transient,
+            _ if error.contains_label(TRANSIENT_TRANSACTION_ERROR) => Fault::Transient,
+            _ => Fault::Query,
+        },
+        // The write was applied by a primary that then lost its place, and may be rolled back.
+        // `Node` makes its outcome unknown, where `WrongRole` would call it refused.
+        kind => match write_concern_error(kind).map(|failure| failure.code) {
+            Some(code) if CHANGING_STATE.contains(&code) || NOT_PRIMARY.contains(&code) => {
+                Fault::Node
+            }
+            _ => Fault::Query,
+        },
+    }
+}
+
+/// Whether a connection that had been made was lost.
+pub(super) fn is_broken(error: &Error) -> bool {
+    use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+    match &*error.kind {
+        ErrorKind::Io(cause) => matches!(
+            cause.kind(),
+            BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof
+        ),
+        ErrorKind::ConnectionPoolCleared { .. } => true,
+        // The driver reads a reply that was cut short as a malformed one. Only the text tells that
+        // from a reply that does not fit the caller's type.
+        ErrorKind::InvalidResponse { message, .. } => CUT_SHORT.iter().any(|s| message.contains(s)),
+        _ => false,
+    }
+}
+
+fn write_concern_error(kind: &ErrorKind) -> Option<&WriteConcernError> {
+    match kind {
+        ErrorKind::Write(WriteFailure::WriteConcernError(failure)) => Some(failure),
+        ErrorKind::InsertMany(failure) => failure.write_concern_error.as_ref(),
+        ErrorKind::BulkWrite(failure) => failure.write_concern_errors.first(),
+        _ => None,
+    }
+}
+
+/// The driver's own text holds its labels, the raw reply and the whole topology.
+pub(super) fn describe(error: &Error) -> String {
+    let coded = |message: &str, code: i32| format!("{message} (code {code})");
+    if let Some(failure) = write_concern_error(&error.kind) {
+        return coded(&failure.message, failure.code);
+    }
+    match &*error.kind {
+        ErrorKind::Io(cause) => common::io::describe(cause),
+        ErrorKind::Authentication { message, .. } => format!("authentication failed: {message}"),
+        _ if is_broken(error) => "connection closed".into(),
+        ErrorKind::ServerSelection { message, .. } if message.contains("refused") => {
+            "no suitable server: connection refused".into()
+        }
+        ErrorKind::ServerSelection { .. } => "no suitable server was found in time".into(),
+        ErrorKind::Command(refusal) => coded(&refusal.message, refusal.code),
+        ErrorKind::Write(WriteFailure::WriteError(first)) => coded(&first.message, first.code),
+        ErrorKind::InsertMany(failure) => match failure.write_errors.as_deref() {
+            Some([first, ..]) => coded(&first.message, first.code),
+            _ => error.kind.to_string(),
+        },
+        kind => kind.to_string(),
+    }
+}

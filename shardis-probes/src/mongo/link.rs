@@ -1,0 +1,112 @@
+//! The client that calls use, made at the first of them, and the check before a lease.
+
+use std::{sync::Arc, time::Duration};
+
+use mongodb::{
+    Client, Database,
+    error::{Error, ErrorKind},
+};
+use parking_lot::Mutex;
+use shardis_core::LeaseRequest;
+use tokio::time::Instant;
+
+use super::{
+    Lease,
+    source::Source,
+    watched::{PRIMARY, Watched},
+};
+
+/// For how long the primary's answer vouches for it. A write cannot be run again, so it is better
+/// to learn of a dead server before it is sent.
+const TRUSTED: Duration = Duration::from_millis(25);
+
+pub(super) struct Link {
+    state: Mutex<State>,
+    /// Held while a client is made, so that a burst of first calls makes only one.
+    opening: tokio::sync::Mutex<()>,
+}
+
+enum State {
+    /// With the application's client, if it gave one.
+    Unopened(Option<Client>),
+    Open(Arc<Open>),
+    Closed,
+}
+
+struct Open {
+    /// The client of `database`; or, as the application's cannot be watched, one beside it.
+    watched: Watched,
+    database: Database,
+    /// When the primary last answered a check.
+    confirmed: Mutex<Option<Instant>>,
+}
+
+impl Link {
+    pub(super) fn new(client: Option<Client>) -> Self {
+        Self {
+            state: Mutex::new(State::Unopened(client)),
+            opening: tokio::sync::Mutex::new(()),
+        }
+    }
+
+    /// Waits until there is a server for the call, so that the caller's closure does not have to.
+    /// A failure in there could not be told from a lost write.
+    pub(super) async fn lease(
+        &self,
+        source: &Source,
+        request: LeaseRequest,
+    ) -> Result<Lease, Error> {
+        // Boxed, to keep the rare paths out of the future of every call.
+        let open = match self.current() {
+            Some(open) => open,
+            None => Box::pin(self.open(source)).await?,
+        };
+        let watched = &open.watched;
+        if request.is_write() {
+            let confirmed = *open.confirmed.lock();
+            if !watched.is_ready(true) || confirmed.is_none_or(|at| at.elapsed() > TRUSTED) {
+                Box::pin(watched.hello(&PRIMARY)).await?;
+                *open.confirmed.lock() = Some(Instant::now());
+            }
+        } else if !watched.is_ready(false) {
+            Box::pin(watched.hello(&watched.reads)).await?;
+        }
+        Ok(Lease(open.database.clone()))
+    }
+
+    fn current(&self) -> Option<Arc<Open>> {
+        match &*self.state.lock() {
+            State::Open(open) => Some(open.clone()),
+            State::Unopened(_) | State::Closed => None,
+        }
+    }
+
+    async fn open(&self, source: &Source) -> Result<Arc<Open>, Error> {
+        let _opening = self.opening.lock().await;
+        let theirs = match &*self.state.lock() {
+            State::Unopened(theirs) => theirs.clone(),
+            State::Open(open) => return Ok(open.clone()),
+            State::Closed => return Err(ErrorKind::Shutdown.into()),
+        };
+        let watched = Watched::open(source, |_| {}).await?;
+        let client = theirs.as_ref().unwrap_or(&watched.client);
+        let open = Arc::new(Open {
+            database: client.database(&source.database),
+            watched,
+            confirmed: Mutex::new(None),
+        });
+        match &mut *self.state.lock() {
+            State::Closed => return Err(ErrorKind::Shutdown.into()),
+            state => *state = State::Open(open.clone()),
+        }
+        Ok(open)
+    }
+
+    /// Shuts our own client down, and only lets go of the application's.
+    pub(super) async fn close(&self) {
+        let state = std::mem::replace(&mut *self.state.lock(), State::Closed);
+        if let State::Open(open) = state {
+            open.watched.close().await;
+        }
+    }
+}

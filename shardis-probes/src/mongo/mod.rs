@@ -1,0 +1,15 @@
+//! MongoDB nodes, on the official driver.
+
+mod backend;
+mod errors;
+mod lease;
+mod link;
+mod node;
+mod probe;
+mod source;
+mod view;
+mod watched;
+
+pub use lease::Lease;
+pub use mongodb;
+pub use node::Mongo;

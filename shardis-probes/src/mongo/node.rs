@@ -1,0 +1,105 @@
+//! A MongoDB node and its options.
+
+use std::{fmt, path::Path, sync::Arc, time::Duration};
+
+use futures::future::BoxFuture;
+use mongodb::{Client, Database, error::Error, options::ClientOptions};
+use shardis_core::{ConfigError, ProbeOutcome};
+
+use super::{link::Link, source::Source, watched::Watched};
+use crate::common::{kept::Kept, probe::ProbeOptions};
+
+/// One database on a standalone MongoDB server or a whole replica set, as a node of a cluster.
+///
+/// Making one connects to nothing and needs no runtime. Options that cannot work are reported
+/// when the cluster is built.
+pub struct Mongo {
+    pub(super) source: Source,
+    /// The size of the pool of the application's client, if calls use one.
+    pub(super) their_pool_size: Option<usize>,
+    pub(super) link: Link,
+    pub(super) probe: ProbeOptions<Database, Error>,
+    pub(super) probe_client: Kept<Watched>,
+}
+
+impl Mongo {
+    /// A node at a `mongodb://` or `mongodb+srv://` URL, whose path names the database.
+    ///
+    /// A `mongodb+srv` name is looked up at the first probe or call.
+    pub fn new(url: impl AsRef<str>) -> Result<Self, ConfigError> {
+        Ok(Self::with_source(Source::from_url(url.as_ref())?, None))
+    }
+
+    /// A node whose calls use a client that you have already, and leave it open at shutdown.
+    ///
+    /// `options` are those that the client was made with, which it does not give back. Their
+    /// `default_database` is the node's database, and the node uses them to probe and watch the
+    /// servers on connections of its own.
+    pub fn from_client(client: Client, options: ClientOptions) -> Result<Self, ConfigError> {
+        let source = Source::from_options(options)?;
+        Ok(Self::with_source(source, Some(client)))
+    }
+
+    fn with_source(source: Source, client: Option<Client>) -> Self {
+        Self {
+            their_pool_size: client.is_some().then_some(source.pool_size),
+            source,
+            link: Link::new(client),
+            probe: ProbeOptions::new(),
+            probe_client: Kept::new(),
+        }
+    }
+
+    /// How many calls can use the node at once: the URL's `maxPoolSize`, or 10. With
+    /// [`from_client`](Self::from_client), the client's pool size is both the default and the most.
+    #[must_use]
+    pub fn pool_size(mut self, size: usize) -> Self {
+        self.source.pool_size = size.min(self.their_pool_size.unwrap_or(usize::MAX));
+        self
+    }
+
+    /// How long finding a server and connecting to it may take, an election aside: the URL's
+    /// `connectTimeoutMS`, or 5 s.
+    #[must_use]
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.source.connect_timeout = timeout;
+        self
+    }
+
+    /// Turns TLS on, and trusts only the certificate authorities in this PEM file, in place of the
+    /// URL's `tlsCAFile`.
+    #[must_use]
+    pub fn tls_root_certificate(mut self, path: impl AsRef<Path>) -> Self {
+        self.source.root_certificate = Some(path.as_ref().to_owned());
+        self
+    }
+
+    /// Probes with this closure too, on the probe's own connection, once `hello` has found nothing
+    /// wrong. The node's role is added to an outcome that has none.
+    #[must_use]
+    pub fn probe_with<F>(mut self, probe: F) -> Self
+    where
+        F: for<'c> Fn(&'c mut Database) -> BoxFuture<'c, Result<ProbeOutcome, Error>>,
+        F: Send + Sync + 'static,
+    {
+        self.probe.custom = Some(Arc::new(probe));
+        self
+    }
+
+    /// A probe that passes but takes longer than this, connecting aside, reports the node as
+    /// degraded: 1 s by default.
+    #[must_use]
+    pub fn degraded_after(mut self, limit: Duration) -> Self {
+        self.probe.degraded_after = limit;
+        self
+    }
+}
+
+impl fmt::Debug for Mongo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Mongo")
+            .field("address", &self.source.address)
+            .field("pool_size", &self.source.pool_size)
+            .finish_non_exhaustive()
+    }
+}

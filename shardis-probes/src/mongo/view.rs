@@ -1,0 +1,126 @@
+//! What a client's monitors know of the servers.
+//!
+//! The driver waits out its whole selection timeout even when every server has refused it, and
+//! cannot tell its caller a dead node from an election. Its events can.
+
+use std::{collections::HashMap, time::Duration};
+
+use mongodb::{
+    ServerType,
+    error::Error,
+    event::sdam::{SdamEvent, TopologyDescription},
+    options::{SelectionCriteria, ServerAddress},
+};
+use tokio::time::Instant;
+
+use super::errors::{self, Unfit};
+
+#[derive(Default)]
+pub(super) struct View {
+    /// `None` until the driver has said anything.
+    members: Option<HashMap<ServerAddress, Member>>,
+    readable: bool,
+    writable: bool,
+    /// Since when the replica set has had members that serve, and no primary.
+    leaderless_since: Option<Instant>,
+}
+
+enum Member {
+    /// A primary, secondary, standalone server or router.
+    Serving,
+    /// It answers, but is starting, recovering, in no set yet, or an arbiter.
+    Idle,
+    /// Nothing is known of it.
+    Unknown,
+    /// One new connection broke. The driver also says so when it cancels a check because an old
+    /// connection broke, so the next check has the real cause.
+    Doubtful,
+    /// The last attempt to connect failed.
+    Failed(Instant, Error),
+}
+
+impl View {
+    /// Takes in an event, and says whether it was of interest. Reads select by `reads`.
+    pub(super) fn observe(
+        &mut self,
+        event: SdamEvent,
+        reads: &SelectionCriteria,
+        now: Instant,
+    ) -> bool {
+        match event {
+            SdamEvent::TopologyDescriptionChanged(change) => {
+                self.replace(&change.new_description, reads, now);
+                true
+            }
+            // The loss of an old connection proves nothing, and a new one is tried next.
+            SdamEvent::ServerHeartbeatFailed(beat) if beat.server_connection_id.is_none() => {
+                let members = self.members.as_mut();
+                if let Some(member) = members.and_then(|all| all.get_mut(&beat.server_address)) {
+                    let first = !matches!(member, Member::Doubtful | Member::Failed(..));
+                    *member = if first && errors::is_broken(&beat.failure) {
+                        Member::Doubtful
+                    } else {
+                        Member::Failed(now, beat.failure)
+                    };
+                }
+                true
+            }
+            _ => false,
+        }
+    }
+
+    fn replace(&mut self, topology: &TopologyDescription, reads: &SelectionCriteria, now: Instant) {
+        let mut before = self.members.take().unwrap_or_default();
+        let mut members = HashMap::new();
+        // The topology's type cannot tell: it stays `ReplicaSetWithPrimary` after a step-down.
+        let writable = topology.has_readable_server(None);
+        for (address, server) in topology.servers() {
+            let member = match (server.server_type(), before.remove(address)) {
+                (ServerType::Unknown, Some(ill @ (Member::Doubtful | Member::Failed(..)))) => ill,
+                (ServerType::Unknown, _) => Member::Unknown,
+                (ServerType::RsGhost | ServerType::RsOther | ServerType::RsArbiter, _) => {
+                    Member::Idle
+                }
+                _ => Member::Serving,
+            };
+            members.insert(address.clone(), member);
+        }
+        let serving = members.values().any(|m| matches!(m, Member::Serving));
+        let leaderless = serving && !writable;
+        *self = Self {
+            members: Some(members),
+            readable: serving && topology.has_readable_server(Some(reads.clone())),
+            writable: serving && writable,
+            leaderless_since: leaderless.then(|| self.leaderless_since.unwrap_or(now)),
+        };
+    }
+
+    /// Whether the driver would find a server at once.
+    pub(super) fn is_ready(&self, write: bool) -> bool {
+        if write { self.writable } else { self.readable }
+    }
+
+    /// For how long an election has been awaited, if one is.
+    pub(super) fn leaderless_for(&self, now: Instant) -> Option<Duration> {
+        self.leaderless_since.map(|since| now - since)
+    }
+
+    /// Why no server can serve, if that is known of each. A failure from before `since` does not
+    /// count, as that server may be back.
+    pub(super) fn dead_end(&self, since: Instant) -> Option<Error> {
+        let members = self.members.as_ref()?;
+        let mut cause = None;
+        for member in members.values() {
+            match member {
+                Member::Idle => {}
+                Member::Failed(at, error) if *at >= since => cause = Some(error),
+                _ => return None,
+            }
+        }
+        Some(match cause {
+            Some(error) => error.clone(),
+            None if members.is_empty() => Unfit::NoMember.into(),
+            None => Unfit::CannotServe.into(),
+        })
+    }
+}

@@ -1,0 +1,171 @@
+//! A client whose view of the servers we follow, and the `hello` that waits only while there is hope.
+
+use std::{io, time::Duration};
+
+use mongodb::{
+    Client,
+    bson::doc,
+    error::{Error, ErrorKind},
+    event::EventHandler,
+    options::{ClientOptions, ReadPreference, SelectionCriteria},
+};
+use shardis_core::Fault;
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
+
+use super::{
+    errors::{self, Unfit},
+    source::Source,
+    view::View,
+};
+use crate::common::io::connect_timed_out;
+
+/// How long a set may lack a primary before calls stop waiting for one. With MongoDB's defaults,
+/// members notice a dead primary after 10 s.
+const ELECTION: Duration = Duration::from_secs(20);
+/// Time for the driver to look at every member again, which it does at most twice a second.
+pub(super) const FRESH_LOOK: Duration = Duration::from_secs(1);
+/// How many broken connections one `hello` puts down to age.
+const STALE_CONNECTIONS: u32 = 2;
+const PAUSE: Duration = Duration::from_millis(20);
+
+pub(super) const PRIMARY: SelectionCriteria =
+    SelectionCriteria::ReadPreference(ReadPreference::Primary);
+
+/// What a server says of itself.
+pub(super) struct Hello {
+    pub(super) writable: bool,
+    pub(super) secondary: bool,
+    pub(super) knows_primary: bool,
+    pub(super) took: Duration,
+}
+
+pub(super) struct Watched {
+    pub(super) client: Client,
+    /// The read preference of the URL.
+    pub(super) reads: SelectionCriteria,
+    /// Whether the node is one server, even if that is a member of a set.
+    pub(super) direct: bool,
+    connect_timeout: Duration,
+    view: watch::Receiver<View>,
+}
+
+impl Watched {
+    /// Makes a client, which starts to connect in the background.
+    pub(super) async fn open(
+        source: &Source,
+        adjust: impl FnOnce(&mut ClientOptions),
+    ) -> Result<Self, Error> {
+        let connect_timeout = source.connect_timeout;
+        let options = timeout(connect_timeout, source.options()).await;
+        let mut options = options.map_err(|_| connect_timed_out(connect_timeout))??;
+        adjust(&mut options);
+
+        let reads = options.selection_criteria.clone().unwrap_or(PRIMARY);
+        let direct = options.direct_connection == Some(true);
+        let (sender, view) = watch::channel(View::default());
+        let criteria = reads.clone();
+        options.sdam_event_handler = Some(EventHandler::callback(move |event| {
+            sender.send_if_modified(|view| view.observe(event, &criteria, Instant::now()));
+        }));
+        // It reads the certificate files.
+        let client = tokio::task::spawn_blocking(|| Client::with_options(options)).await;
+        Ok(Self {
+            client: client.map_err(io::Error::other)??,
+            reads,
+            direct,
+            connect_timeout,
+            view,
+        })
+    }
+
+    pub(super) fn is_ready(&self, write: bool) -> bool {
+        self.view.borrow().is_ready(write)
+    }
+
+    /// Greets a server that fits `criteria`. It waits through an election, and fails with the real
+    /// cause as soon as no server can serve.
+    pub(super) async fn hello(&self, criteria: &SelectionCriteria) -> Result<Hello, Error> {
+        tokio::select! {
+            biased;
+            error = self.hopeless() => Err(error),
+            // While this waits for a server, the driver keeps looking at all of them.
+            result = self.keep_asking(criteria) => result,
+        }
+    }
+
+    async fn keep_asking(&self, criteria: &SelectionCriteria) -> Result<Hello, Error> {
+        let needs_primary = !self.direct && *criteria == PRIMARY;
+        let mut broken = 0;
+        loop {
+            match self.ask(criteria).await {
+                // It has just stepped down, and the driver is about to hear of it.
+                Ok(hello) if needs_primary && !hello.writable => {}
+                Ok(hello) => return Ok(hello),
+                Err(error) if matches!(*error.kind, ErrorKind::ServerSelection { .. }) => {}
+                Err(error)
+                    if broken < STALE_CONNECTIONS && errors::classify(&error) == Fault::Node =>
+                {
+                    broken += 1;
+                }
+                Err(error) => return Err(error),
+            }
+            sleep(PAUSE).await;
+        }
+    }
+
+    /// One `hello`, which waits for a server as the driver does.
+    async fn ask(&self, criteria: &SelectionCriteria) -> Result<Hello, Error> {
+        let (admin, start) = (self.client.database("admin"), Instant::now());
+        let command = admin.run_command(doc! { "hello": 1 });
+        let reply = command.selection_criteria(criteria.clone()).await?;
+        Ok(Hello {
+            writable: reply.get_bool("isWritablePrimary").unwrap_or(false),
+            secondary: reply.get_bool("secondary").unwrap_or(false),
+            knows_primary: reply.contains_key("primary"),
+            took: start.elapsed(),
+        })
+    }
+
+    /// Ends when waiting any longer is of no use, with the reason.
+    async fn hopeless(&self) -> Error {
+        let mut view = self.view.clone();
+        let start = Instant::now();
+        let mut connecting_since = start;
+        loop {
+            let (dead_end, leaderless) = {
+                let view = view.borrow_and_update();
+                (view.dead_end(start), view.leaderless_for(Instant::now()))
+            };
+            if let Some(error) = dead_end {
+                return error;
+            }
+            let patience = match leaderless {
+                Some(time) => ELECTION
+                    .saturating_sub(time)
+                    .max(FRESH_LOOK.saturating_sub(start.elapsed())),
+                None => self
+                    .connect_timeout
+                    .saturating_sub(connecting_since.elapsed()),
+            };
+            match (timeout(patience, view.changed()).await, leaderless) {
+                (Ok(Ok(())), None) => {}
+                // The winner of an election gets the whole connect timeout.
+                (Ok(Ok(())), Some(_)) => connecting_since = Instant::now(),
+                (Ok(Err(_)), _) => return ErrorKind::Shutdown.into(),
+                (Err(_), None) => return connect_timed_out(self.connect_timeout).into(),
+                (Err(_), Some(time)) => return Unfit::NoPrimary(time + patience).into(),
+            }
+        }
+    }
+
+    pub(super) async fn close(&self) {
+        // The orderly way lets dropped cursors be killed, but waits for ever on one that is held.
+        let orderly = self.client.clone().shutdown();
+        if timeout(FRESH_LOOK / 2, orderly).await.is_err() {
+            self.client.clone().shutdown().immediate(true).await;
+        }
+    }
+}
