@@ -1,0 +1,73 @@
+//! Whose fault each error is.
+
+use shardis::{
+    Backend, Fault,
+    mongo::{
+        Lease, Mongo,
+        mongodb::{bson::doc, error::Error},
+    },
+};
+use shardis_harness::MongoServer;
+
+use super::{add, code, node, notes};
+use crate::support::*;
+
+#[tokio::test]
+#[ignore = "needs MongoDB"]
+async fn a_duplicate_key_is_the_callers_error() {
+    let server = MongoServer::start().await;
+    let cluster = probed([node(server.url())]).await;
+    let insert = |db: Lease| async move { db.collection("c").insert_one(doc! { "_id": 1 }).await };
+    cluster.key(&1).write(insert).await.unwrap();
+
+    let error = cluster.key(&1).write(insert).await.unwrap_err();
+    assert_kind!(error, Query);
+    assert_says(&error, "duplicate key");
+    assert_eq!(error.driver_error::<Error>().and_then(code), Some(11000));
+    assert_never_blamed(&cluster, "a");
+}
+
+#[tokio::test]
+#[ignore = "needs MongoDB"]
+async fn the_servers_codes_are_classed() {
+    let server = MongoServer::start().await;
+    let concern = |code: i32| doc! { "writeConcernError": { "code": code, "errmsg": "no" } };
+    for (mut data, fault) in [
+        (doc! { "errorCode": 50 }, Fault::Query),
+        (doc! { "errorCode": 13 }, Fault::Query),
+        (doc! { "errorCode": 112 }, Fault::Transient),
+        (doc! { "errorCode": 10107 }, Fault::WrongRole),
+        (doc! { "errorCode": 11602 }, Fault::Node),
+        (doc! { "closeConnection": true }, Fault::Node),
+        (concern(64), Fault::Query),
+        (concern(189), Fault::Node),
+    ] {
+        data.insert("failCommands", ["insert"].as_slice());
+        let mode = doc! { "times": 1 };
+        let arm = doc! { "configureFailPoint": "failCommand", "mode": mode, "data": &data };
+        server.admin(arm).await;
+        // A new node each time: after a feigned step-down the driver waits 10 s for news of it.
+        let db = node(server.url()).lease().await.unwrap();
+        let error = add(db, "x").await.unwrap_err();
+        assert_eq!(Mongo::classify(&error), fault, "{data}: {error}");
+    }
+
+    let stranger = node(format!("mongodb://127.0.0.1:{}/orders", server.port()));
+    let error = notes(stranger.lease().await.unwrap()).await.unwrap_err();
+    assert_eq!(Mongo::classify(&error), Fault::Config, "{error}");
+}
+
+#[tokio::test]
+#[ignore = "needs MongoDB"]
+async fn a_reply_cut_at_any_point_is_the_nodes_fault() {
+    let server = MongoServer::start().await;
+    let proxy = server.proxy().await;
+    let node = node(server.url_via(&proxy));
+    // In the header, the flags, the document's length, and its body.
+    for bytes in [3, 18, 21, 23, 25, 26, 30] {
+        proxy.cut_reply_to("cut-here", bytes);
+        let db = node.lease().await.unwrap();
+        let error = add(db, "cut-here").await.unwrap_err();
+        assert_eq!(Mongo::classify(&error), Fault::Node, "{bytes}: {error}");
+    }
+}
