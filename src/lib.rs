@@ -36,18 +36,24 @@
 //!
 //! Each store is a Cargo feature, and a module of the same name. None is on by default.
 
+#[cfg(feature = "config")]
+pub mod config;
 #[cfg(doctest)]
 mod manual;
 
 pub use shardis_core::{
     Backend, ClusterHealth, ConfigError, Evidence, Fault, HealthEvent, HealthEvents, HealthOptions,
     HealthPolicy, HealthProbe, HealthReason, HealthReport, HealthStatus, HealthTracker, Judge, Key,
-    LeaseRequest, NoOpPolicy, NodeHealth, NodeId, PeriodicPolicy, Placement, ProbeOutcome,
-    ProbeStatus, ReactivePolicy, Refusal, Role, Routing, RoutingError, ShardHealth, ShardId,
-    ShardKey, Ticket, Verdict,
+    KeyRange, LeaseRequest, NoOpPolicy, NodeHealth, NodeId, PeriodicPolicy, Placement,
+    ProbeOutcome, ProbeStatus, ReactivePolicy, Refusal, Role, Routing, RoutingError, ShardHealth,
+    ShardId, ShardKey, Ticket, Verdict,
 };
+#[cfg(feature = "mongo")]
+pub use shardis_probes::mongo;
 #[cfg(feature = "postgres")]
 pub use shardis_probes::postgres;
+#[cfg(feature = "redis")]
+pub use shardis_probes::redis;
 #[cfg(feature = "sqlite")]
 pub use shardis_probes::sqlite;
 #[cfg(feature = "testing")]

@@ -12,6 +12,9 @@ pages! {
     availability: "../docs/availability.md",
     health: "../docs/health.md",
     routing: "../docs/routing.md",
+    topology_file: "../docs/topology-file.md",
+    mongo: "../docs/mongo.md",
+    redis: "../docs/redis.md",
     postgres: "../docs/postgres.md",
     sqlite: "../docs/sqlite.md",
 }

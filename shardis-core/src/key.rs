@@ -1,6 +1,6 @@
 //! The values that routing places.
 
-use std::{borrow::Cow, rc::Rc, sync::Arc};
+use std::{borrow::Cow, fmt, rc::Rc, sync::Arc};
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -57,6 +57,20 @@ impl Key<'_> {
     }
 }
 
+/// Text is quoted, and bytes and ObjectIds are in hexadecimal.
+impl fmt::Display for Key<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let bytes: &[u8] = match self {
+            Self::Int(value) => return value.fmt(f),
+            Self::Text(text) => return write!(f, "{text:?}"),
+            Self::Uuid(bytes) => return uuid::Uuid::from_bytes(*bytes).fmt(f),
+            Self::Bytes(bytes) => bytes,
+            Self::ObjectId(bytes) => bytes,
+        };
+        bytes.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+    }
+}
+
 /// A type that can be routed.
 ///
 /// What `to_key` returns is a stored format: change it, and rows are looked for on shards that
@@ -95,6 +109,8 @@ keys!(i128 => |n| Key::Int(*n));
 keys!(str, String, Cow<'_, str> => |text| Key::Text(Cow::Borrowed(text)));
 keys!([u8], Vec<u8> => |bytes| Key::Bytes(Cow::Borrowed(bytes)));
 keys!(uuid::Uuid => |id| Key::Uuid(*id.as_bytes()));
+#[cfg(feature = "bson")]
+keys!(bson::oid::ObjectId => |id| Key::ObjectId(id.bytes()));
 keys!(Key<'_> => |key| match key {
     Key::Text(text) => Key::Text(Cow::Borrowed(text)),
     Key::Bytes(bytes) => Key::Bytes(Cow::Borrowed(bytes)),

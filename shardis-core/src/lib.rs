@@ -25,4 +25,4 @@ pub use health::{
 pub use id::{NodeId, ShardId};
 pub use key::{Key, ShardKey};
 pub use probe::{HealthProbe, ProbeOutcome, ProbeStatus, Role};
-pub use routing::{Placement, Routing, RoutingError};
+pub use routing::{KeyRange, Placement, Routing, RoutingError};

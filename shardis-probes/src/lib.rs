@@ -2,10 +2,19 @@
 //!
 //! Applications depend on the `shardis` crate, which re-exports these modules.
 
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
+#[cfg(any(
+    feature = "mongo",
+    feature = "postgres",
+    feature = "redis",
+    feature = "sqlite"
+))]
 mod common;
+#[cfg(feature = "mongo")]
+pub mod mongo;
 #[cfg(feature = "postgres")]
 pub mod postgres;
+#[cfg(feature = "redis")]
+pub mod redis;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 mod sql;
 #[cfg(feature = "sqlite")]

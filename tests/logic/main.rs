@@ -4,6 +4,8 @@
 
 mod availability;
 mod building;
+mod command;
+mod config;
 mod fan_out;
 mod health;
 mod key;

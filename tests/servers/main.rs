@@ -6,8 +6,12 @@
 // The helpers are test code too, though clippy cannot tell.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod command;
 mod conformance;
+mod mongo;
 mod postgres;
+mod redis;
+mod routing;
 mod shapes;
 mod sqlite;
 mod support;

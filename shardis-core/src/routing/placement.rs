@@ -1,11 +1,15 @@
 //! A routing joined to its shards.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use super::{
-    Routing, RoutingError,
+    KeyRange, Routing, RoutingError,
     hashes::{self, Rendezvous},
-    rule::Rule,
+    positions::Positions,
+    postgres,
+    ranges::Ranges,
+    rule::{Custom, Rule},
+    slots::Slots,
 };
 use crate::{ConfigError, Key, ShardId, ShardKey};
 
@@ -22,6 +26,7 @@ use crate::{ConfigError, Key, ShardId, ShardKey};
 pub struct Placement {
     shards: Box<[ShardId]>,
     table: Table,
+    pins: HashMap<Key<'static>, usize>,
 }
 
 #[derive(Debug, Clone)]
@@ -29,23 +34,46 @@ enum Table {
     Rendezvous(Rendezvous),
     Jump,
     Modulo,
+    PostgresHash,
+    Slots(Slots),
+    Ranges(Ranges),
+    Custom(Custom),
 }
 
 impl Placement {
-    /// Joins a routing to shards in their declared order. It fails if there are none, or an id is
-    /// blank or given twice.
+    /// Joins a routing to shards in their declared order. It fails if there are none, an id is
+    /// blank or given twice, or the routing does not fit them.
     pub fn new(
         routing: Routing,
         shards: impl IntoIterator<Item = impl Into<ShardId>>,
     ) -> Result<Self, ConfigError> {
         let shards: Box<[ShardId]> = shards.into_iter().map(Into::into).collect();
-        check_ids(&shards)?;
-        let table = match routing.0 {
+        let positions = Positions::new(&shards)?;
+        let table = match routing.rule {
             Rule::Rendezvous => Table::Rendezvous(Rendezvous::new(&shards)),
             Rule::Jump => Table::Jump,
             Rule::Modulo => Table::Modulo,
+            Rule::PostgresHash => Table::PostgresHash,
+            Rule::Slots(slots) => Table::Slots(Slots::new(&slots, &positions)?),
+            Rule::Ranges(ranges) => Table::Ranges(Ranges::new(&ranges, &positions)?),
+            Rule::Custom(router) => Table::Custom(router),
         };
-        Ok(Self { shards, table })
+        let mut pins = HashMap::new();
+        for (key, shard) in routing.pins {
+            let position = positions.of(&shard)?;
+            let earlier = *pins.entry(key.clone()).or_insert(position);
+            if earlier != position {
+                return Err(ConfigError::new(format!(
+                    "key {key} is pinned to both {:?} and {shard:?}; pin it to one",
+                    shards[earlier]
+                )));
+            }
+        }
+        Ok(Self {
+            shards,
+            table,
+            pins,
+        })
     }
 
     /// The shards, in declared order.
@@ -61,32 +89,37 @@ impl Placement {
     /// The position of a key's owner in [`shards`](Self::shards).
     pub fn position(&self, key: &(impl ShardKey + ?Sized)) -> Result<usize, RoutingError> {
         let (key, count) = (key.to_key(), self.shards.len());
+        if let Some(position) = self.pins.get(&key) {
+            return Ok(*position);
+        }
         match (&self.table, &key) {
             (Table::Rendezvous(table), _) => Ok(table.position(key.stable_hash())),
             (Table::Jump, _) => Ok(hashes::jump(key.stable_hash(), count)),
             (Table::Modulo, Key::Int(value)) => Ok(value.rem_euclid(count as i128) as usize),
             (Table::Modulo, _) => Err(RoutingError::wrong_type("modulo", "integer", &key)),
+            (Table::PostgresHash, _) => postgres::position(&key, count),
+            (Table::Slots(slots), _) => slots.position(&key),
+            (Table::Ranges(ranges), _) => ranges.position(&key),
+            (Table::Custom(router), _) => match (router.0)(&key, &self.shards)? {
+                position if position < count => Ok(position),
+                position => Err(RoutingError::new(format!(
+                    "the custom router chose position {position}, but there are {count} shards"
+                ))),
+            },
         }
     }
-}
 
-fn check_ids(shards: &[ShardId]) -> Result<(), ConfigError> {
-    if shards.is_empty() {
-        return Err(ConfigError::new("there are no shards; add at least one"));
-    }
-    let mut seen = HashSet::new();
-    for id in shards {
-        let text = id.as_str();
-        let problem = if text.trim().is_empty() {
-            "is blank; give every shard a name"
-        } else if text.contains(char::is_control) {
-            "holds a control character; remove it"
-        } else if !seen.insert(id) {
-            "is given twice; give every shard its own name"
-        } else {
-            continue;
+    /// Each range with its shard, in the order of the keys. Empty unless the routing is by ranges.
+    pub fn ranges(&self) -> impl Iterator<Item = (&KeyRange, &ShardId)> {
+        let ranges = match &self.table {
+            Table::Ranges(table) => table.ranges.as_slice(),
+            _ => &[],
         };
-        return Err(ConfigError::new(format!("shard id {id:?} {problem}")));
+        ranges.iter().map(|(range, at)| (range, &self.shards[*at]))
     }
-    Ok(())
+
+    /// The keys that a directory pins, in no order.
+    pub fn pinned(&self) -> impl Iterator<Item = &Key<'static>> {
+        self.pins.keys()
+    }
 }

@@ -22,7 +22,7 @@ pub(crate) fn wrong_scheme(url: &str, store: &str, expected: &str) -> ConfigErro
 }
 
 /// Parses the URL of a network store, whose usual scheme is the first of `schemes`.
-#[cfg(feature = "postgres")]
+#[cfg(any(feature = "postgres", feature = "redis"))]
 pub(crate) fn parse(text: &str, store: &str, schemes: &[&str]) -> Result<url::Url, ConfigError> {
     let text = text.trim();
     let known = |found: &str| schemes.iter().any(|s| s.eq_ignore_ascii_case(found));
@@ -40,7 +40,6 @@ pub(crate) fn parse(text: &str, store: &str, schemes: &[&str]) -> Result<url::Ur
 }
 
 /// The error for a URL that cannot be read. `problem` must quote none of it.
-#[cfg(feature = "postgres")]
 pub(crate) fn malformed(store: &str, problem: impl std::fmt::Display) -> ConfigError {
     ConfigError::new(format!(
         "malformed {store} URL: {problem}; if the password holds any of / ? # @ & %, \

@@ -2,6 +2,8 @@
 
 mod text;
 
+use shardis_core::ConfigError;
+
 use crate::Error;
 
 /// Shares are whole numbers of these parts, so that rounding up is free of float error.
@@ -126,6 +128,11 @@ impl Availability {
     pub fn required(&self, targeted: usize) -> Result<usize, Error> {
         self.check(usize::MAX).map_err(Error::invalid)?;
         Ok(self.of(targeted))
+    }
+
+    /// Reports a value out of range, or a count that a cluster of this size could never meet.
+    pub fn validate(&self, cluster_size: usize) -> Result<(), ConfigError> {
+        self.check(cluster_size).map_err(ConfigError::new)
     }
 
     pub(crate) fn of(&self, targeted: usize) -> usize {

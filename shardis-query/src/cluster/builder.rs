@@ -132,8 +132,7 @@ impl<B: Backend> ClusterBuilder<B> {
         } else if self.limits.queue_timeout.is_zero() {
             "queue_timeout must be more than zero; for no queue, set max_queued to 0"
         } else {
-            let checked = self.defaults.availability.check(self.shards.len());
-            return checked.map_err(ConfigError::new);
+            return self.defaults.availability.validate(self.shards.len());
         };
         Err(ConfigError::new(problem))
     }

@@ -24,18 +24,22 @@
 // A harness that cannot do its job has nothing better to do than to fail the test.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod mongo;
 mod port;
 mod postgres;
 mod process;
 mod program;
 mod proxy;
+mod redis;
 mod sandbox;
 mod server;
 mod tls;
 mod wait;
 
+pub use mongo::*;
 pub use port::Port;
 pub use postgres::{PostgresBuilder, PostgresServer};
 pub use proxy::Proxy;
+pub use redis::*;
 pub use server::Server;
 pub use wait::eventually;

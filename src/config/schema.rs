@@ -1,0 +1,87 @@
+//! The topology file's keys, as written and not yet checked against each other.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use shardis_query::Availability;
+
+use super::{
+    KeyType,
+    health::HealthSection,
+    store::StoreSection,
+    values::{Count, Span, Word, Words, names},
+};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `clusters`")]
+pub(super) struct FileSection {
+    pub(super) version: Option<Count>,
+    #[serde(default)]
+    pub(super) clusters: BTreeMap<String, ClusterSection>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as [clusters.orders]")]
+pub(super) struct ClusterSection {
+    pub(super) routing: Option<RoutingName>,
+    pub(super) fallback: Option<RoutingName>,
+    pub(super) key_type: Option<KeyType>,
+    pub(super) availability: Option<Availability>,
+    pub(super) timeout: Option<Span>,
+    pub(super) max_in_flight: Option<Count>,
+    pub(super) max_queued: Option<Count>,
+    pub(super) queue_timeout: Option<Span>,
+    #[serde(default)]
+    pub(super) health: HealthSection,
+    #[serde(default)]
+    pub(super) store: StoreSection,
+    #[serde(default)]
+    pub(super) shards: Vec<ShardSection>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `id` and `url`")]
+pub(super) struct ShardSection {
+    pub(super) id: Word,
+    pub(super) url: String,
+    #[serde(default)]
+    pub(super) replicas: Words,
+    #[serde(default)]
+    pub(super) slots: Words,
+    #[serde(default)]
+    pub(super) ranges: Vec<RangeSection>,
+    #[serde(default)]
+    pub(super) pinned: Words,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a range such as { from = 0, below = 50 }"
+)]
+pub(super) struct RangeSection {
+    pub(super) from: Option<Word>,
+    pub(super) below: Option<Word>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum RoutingName {
+    #[default]
+    Rendezvous,
+    Jump,
+    Modulo,
+    PostgresHash,
+    RedisSlots,
+    Ranges,
+    Directory,
+}
+
+names!(RoutingName, "routing":
+    "rendezvous" => Self::Rendezvous,
+    "jump" => Self::Jump,
+    "modulo" => Self::Modulo,
+    "postgres-hash" => Self::PostgresHash,
+    "redis-slots" => Self::RedisSlots,
+    "ranges" => Self::Ranges,
+    "directory" => Self::Directory,
+);

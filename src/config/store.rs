@@ -1,0 +1,99 @@
+//! Which store a URL is of, and the `store` table of a cluster.
+
+use std::{fmt, path::PathBuf};
+
+use serde::Deserialize;
+
+use super::{
+    problem::{At, Problem},
+    values::{Count, Span},
+};
+
+/// A kind of database.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Store {
+    /// `postgres://` or `postgresql://`.
+    Postgres,
+    /// `mongodb://` or `mongodb+srv://`.
+    Mongo,
+    /// `redis://` or `rediss://`.
+    Redis,
+    /// `sqlite:`.
+    Sqlite,
+}
+
+impl Store {
+    pub(super) fn of(url: &str) -> Result<Self, &'static str> {
+        let scheme = url.split_once(':').map_or("", |(scheme, _)| scheme);
+        match scheme.to_ascii_lowercase().as_str() {
+            "postgres" | "postgresql" => Ok(Self::Postgres),
+            "mongodb" | "mongodb+srv" => Ok(Self::Mongo),
+            "redis" | "rediss" => Ok(Self::Redis),
+            "sqlite" => Ok(Self::Sqlite),
+            _ => Err("a URL must start with postgres://, mongodb://, redis:// or sqlite:"),
+        }
+    }
+}
+
+impl fmt::Display for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Postgres => "Postgres",
+            Self::Mongo => "MongoDB",
+            Self::Redis => "Redis",
+            Self::Sqlite => "SQLite",
+        })
+    }
+}
+
+// Public only because a sealed trait's method names it.
+#[cfg_attr(
+    not(feature = "cli"),
+    allow(dead_code, reason = "each store reads only its own")
+)]
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[serde(expecting = "a table such as [clusters.orders.store]")]
+pub struct StoreSection {
+    pub(super) connect_timeout: Option<Span>,
+    pub(super) degraded_after: Option<Span>,
+    pub(super) pool_size: Option<Count>,
+    pub(super) dedicated_connections: Option<Count>,
+    pub(super) tls_root_certificate: Option<PathBuf>,
+    pub(super) probe_statement: Option<String>,
+    pub(super) busy_timeout: Option<Span>,
+    pub(super) create_if_missing: Option<bool>,
+}
+
+impl StoreSection {
+    /// Refuses options that this store does not have.
+    pub(super) fn check(&self, store: Store) -> Result<(), Problem> {
+        let (sql, file) = (
+            matches!(store, Store::Postgres | Store::Sqlite),
+            store == Store::Sqlite,
+        );
+        let redis = store == Store::Redis;
+        for (key, given, known) in [
+            ("pool_size", self.pool_size.is_some(), !redis),
+            (
+                "dedicated_connections",
+                self.dedicated_connections.is_some(),
+                redis,
+            ),
+            (
+                "tls_root_certificate",
+                self.tls_root_certificate.is_some(),
+                !file,
+            ),
+            ("probe_statement", self.probe_statement.is_some(), sql),
+            ("busy_timeout", self.busy_timeout.is_some(), file),
+            ("create_if_missing", self.create_if_missing.is_some(), file),
+        ] {
+            if given && !known {
+                return Err(format!("{store} has no option `{key}`; remove it")).at(key);
+            }
+        }
+        Ok(())
+    }
+}
