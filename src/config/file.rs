@@ -61,10 +61,15 @@ impl TopologyFile {
         };
         // Only the message: the error's own display quotes the line, which may hold a password.
         let offset = |error: &toml::de::Error| error.span().map(|span| span.start);
-        let document = DeTable::parse(&text).map_err(|syntax| {
+        let (document, mistakes) = DeTable::parse_recoverable(&text);
+        // The earliest, since the rest often follow from it.
+        if let Some(syntax) = mistakes
+            .iter()
+            .min_by_key(|e| offset(e).unwrap_or(usize::MAX))
+        {
             let message = format!("this is not valid TOML: {}", syntax.message());
-            error(offset(&syntax), &message)
-        })?;
+            return Err(error(offset(syntax), &message));
+        }
         let section = FileSection::deserialize(toml::Deserializer::from(document.clone()))
             .map_err(|shape| error(offset(&shape), &unquoted(shape.message())))?;
         Self::check(section).map_err(|p| error(p.offset(document.get_ref()), &p.message))

@@ -24,6 +24,7 @@
 // A harness that cannot do its job has nothing better to do than to fail the test.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+#[cfg(feature = "mongo")]
 mod mongo;
 mod port;
 mod postgres;
@@ -36,6 +37,7 @@ mod server;
 mod tls;
 mod wait;
 
+#[cfg(feature = "mongo")]
 pub use mongo::*;
 pub use port::Port;
 pub use postgres::{PostgresBuilder, PostgresServer};
