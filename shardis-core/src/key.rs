@@ -2,6 +2,7 @@
 
 use std::{borrow::Cow, fmt, rc::Rc, sync::Arc};
 
+use serde::{Serialize, Serializer};
 use xxhash_rust::xxh3::xxh3_64;
 
 /// A key as routing sees it.
@@ -68,6 +69,20 @@ impl fmt::Display for Key<'_> {
             Self::ObjectId(bytes) => bytes,
         };
         bytes.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+    }
+}
+
+/// An integer as a number if it fits in 64 bits, text as it is, and any other key as it is displayed.
+impl Serialize for Key<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Int(value) => match i64::try_from(*value) {
+                Ok(value) => serializer.serialize_i64(value),
+                Err(_) => serializer.collect_str(value),
+            },
+            Self::Text(text) => serializer.serialize_str(text),
+            other => serializer.collect_str(other),
+        }
     }
 }
 

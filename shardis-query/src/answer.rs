@@ -1,14 +1,15 @@
 //! A value with its coverage.
 
 use serde::Serialize;
+use shardis_core::ShardId;
 
-use crate::Coverage;
+use crate::{Coverage, Error, ErrorKind, aggregate::Combiner};
 
 /// What a query over many shards found, and which shards it was found on.
 #[derive(Debug, Clone, Serialize)]
 pub struct Answer<T> {
     value: T,
-    coverage: Coverage,
+    pub(crate) coverage: Coverage,
 }
 
 impl<T> Answer<T> {
@@ -34,5 +35,42 @@ impl<T> Answer<T> {
     /// Another value with the same coverage.
     pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Answer<U> {
         Answer::new(change(self.value), self.coverage)
+    }
+}
+
+/// The answer of a `read`, with one value per shard. A shard that failed, even halfway, has none.
+impl<T> Answer<Vec<(ShardId, T)>> {
+    /// Folds the shards' values into one, in declared order.
+    pub fn fold<A>(self, start: A, mut add: impl FnMut(A, T) -> A) -> Answer<A> {
+        self.map(|parts| {
+            parts
+                .into_iter()
+                .fold(start, |sum, (_, value)| add(sum, value))
+        })
+    }
+
+    /// Joins the shards' values with one of the [`aggregate`](crate::aggregate) combiners.
+    pub fn combine<C: Combiner<T>>(self, combiner: C) -> Result<Answer<C::Output>, Error> {
+        let parts = self.value.into_iter().map(|(_, value)| value).collect();
+        match combiner.combine(parts) {
+            Some(value) => Ok(Answer::new(value, self.coverage)),
+            None => {
+                let message = "the aggregate does not fit in its type; read it into a wider one";
+                Err(Error::new(ErrorKind::Overflow, message).covering(self.coverage))
+            }
+        }
+    }
+}
+
+impl<T> Answer<Vec<(ShardId, Vec<T>)>> {
+    /// The shards' rows in one list.
+    pub(crate) fn concat(self) -> Answer<Vec<T>> {
+        self.map(|parts| {
+            let mut rows = Vec::with_capacity(parts.iter().map(|(_, part)| part.len()).sum());
+            for (_, mut part) in parts {
+                rows.append(&mut part);
+            }
+            rows
+        })
     }
 }

@@ -1,9 +1,9 @@
 //! Which shards an answer comes from.
 
-use std::{fmt, time::Duration};
+use std::{collections::HashSet, fmt, time::Duration};
 
 use serde::{Serialize, Serializer, ser::SerializeStruct};
-use shardis_core::{NodeId, ShardId, time::Human};
+use shardis_core::{Key, NodeId, ShardId, ShardKey, time::Human};
 
 use crate::{Gap, GapReason};
 
@@ -46,6 +46,19 @@ impl Coverage {
     /// Why this shard is missing, if it is.
     pub fn gap(&self, shard: impl AsRef<str>) -> Option<&Gap> {
         self.gaps.iter().find(|gap| gap.shard() == shard.as_ref())
+    }
+
+    /// In a query by [`keys`](crate::Cluster::keys), those whose shard is missing. Any other key
+    /// that has no row was looked for, and not found.
+    pub fn missing_keys(&self) -> impl Iterator<Item = &Key<'static>> {
+        self.gaps.iter().flat_map(Gap::keys)
+    }
+
+    /// Those of `keys` that are among the [`missing_keys`](Self::missing_keys), in your own type.
+    pub fn unserved<K: ShardKey>(&self, keys: impl IntoIterator<Item = K>) -> Vec<K> {
+        let missing: HashSet<_> = self.missing_keys().collect();
+        let is_missing = |key: &K| missing.contains(&key.to_key().into_owned());
+        keys.into_iter().filter(is_missing).collect()
     }
 
     /// The gaps that have a cause of their own.

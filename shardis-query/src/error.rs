@@ -48,6 +48,12 @@ pub enum ErrorKind {
     Query,
     /// A write may or may not have been applied. It was not run again.
     OutcomeUnknown,
+    /// A shard's rows were not in the order that the query promised.
+    OutOfOrder,
+    /// The answer would hold more rows than `max_rows` allows.
+    TooManyRows,
+    /// An aggregate does not fit in its type.
+    Overflow,
     /// The query could never work as given, and nothing was sent.
     InvalidRequest,
     /// The cluster is shutting down.
@@ -67,6 +73,26 @@ impl Error {
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::InvalidRequest, message)
+    }
+
+    pub(crate) fn too_many_rows(most: usize) -> Self {
+        let remedy = "narrow the query, page or stream it, or raise max_rows";
+        let message = format!("the answer has more than {most} rows; {remedy}");
+        Self::new(ErrorKind::TooManyRows, message)
+    }
+
+    /// `row` counts from 1, among the rows that the shard returned.
+    pub(crate) fn out_of_order(shard: &ShardId, row: u64) -> Self {
+        let message = format!(
+            "row {row} of shard {shard} is out of order; the server must sort as the comparison \
+             does, in direction, in the place of NULLs, and for text in collation \
+             (Rust compares bytes, as COLLATE \"C\" does)"
+        );
+        Self::new(ErrorKind::OutOfOrder, message).on(shard)
+    }
+
+    pub(crate) fn coverage_mut(&mut self) -> Option<&mut Coverage> {
+        self.0.coverage.as_mut()
     }
 
     /// Puts the cluster's name in front of the message.

@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 use serde::Serialize;
 use shardis_core::{
-    Fault, ShardId,
+    Fault, Key, ShardId,
     time::{self, Human},
 };
 
@@ -14,11 +14,18 @@ pub struct Gap {
     shard: ShardId,
     #[serde(flatten)]
     reason: GapReason,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) keys: Vec<Key<'static>>,
 }
 
 impl Gap {
     pub(crate) fn new(shard: ShardId, reason: GapReason) -> Self {
-        Self { shard, reason }
+        let keys = Vec::new();
+        Self {
+            shard,
+            reason,
+            keys,
+        }
     }
 
     /// The missing shard.
@@ -29,6 +36,11 @@ impl Gap {
     /// Why it is missing.
     pub fn reason(&self) -> &GapReason {
         &self.reason
+    }
+
+    /// In a query by [`keys`](crate::Cluster::keys), those that this shard owns.
+    pub fn keys(&self) -> &[Key<'static>] {
+        &self.keys
     }
 }
 
@@ -81,6 +93,16 @@ pub enum GapReason {
         /// Why no reply came.
         cause: String,
     },
+    /// Its stream broke or stalled after some rows, which have been passed on.
+    #[non_exhaustive]
+    CutOff {
+        /// How many, counting those that an offset skipped.
+        rows: u64,
+        /// What cut it off.
+        cause: String,
+    },
+    /// Its stream has not ended yet. No final coverage has this.
+    Pending,
     /// The query ended for another reason before this shard had answered, or been asked.
     Cancelled,
 }
@@ -94,6 +116,8 @@ impl GapReason {
             Self::TimedOut { .. } => "timed_out",
             Self::Overloaded { .. } => "overloaded",
             Self::OutcomeUnknown { .. } => "outcome_unknown",
+            Self::CutOff { .. } => "cut_off",
+            Self::Pending => "pending",
             Self::Cancelled => "cancelled",
         }
     }
@@ -109,6 +133,9 @@ impl fmt::Display for GapReason {
             Self::OutcomeUnknown { cause } => {
                 write!(f, "may or may not have applied the write ({cause})")
             }
+            Self::CutOff { rows: 1, cause } => write!(f, "cut off after 1 row ({cause})"),
+            Self::CutOff { rows, cause } => write!(f, "cut off after {rows} rows ({cause})"),
+            Self::Pending => f.write_str("pending"),
             Self::Cancelled => f.write_str("cancelled"),
         }
     }

@@ -3,6 +3,7 @@
 //! Applications depend on the `shardis` crate, which re-exports this one. It knows no database
 //! driver.
 
+pub mod aggregate;
 mod answer;
 mod availability;
 mod cluster;
@@ -11,7 +12,9 @@ mod error;
 mod exec;
 mod gap;
 mod options;
+mod page;
 mod query;
+mod stream;
 mod topology;
 
 pub use answer::Answer;
@@ -20,4 +23,6 @@ pub use cluster::{Cluster, ClusterBuilder};
 pub use coverage::{Coverage, Reply};
 pub use error::{Error, ErrorKind};
 pub use gap::{Gap, GapReason, SkipReason};
-pub use query::{FanOut, KeyQuery};
+pub use page::{Page, PageRequest};
+pub use query::{FanOut, KeyQuery, Scatter};
+pub use stream::RowStream;

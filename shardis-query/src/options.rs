@@ -9,6 +9,25 @@ use crate::Availability;
 pub(crate) struct Options {
     pub(crate) availability: Availability,
     pub(crate) timeout: Duration,
+    pub(crate) max_concurrency: usize,
+    pub(crate) max_rows: usize,
+    /// Shards that gave all they had on earlier pages. They are not asked, and count as answered.
+    pub(crate) finished: usize,
+}
+
+impl Options {
+    pub(crate) fn check(&self, cluster_size: usize) -> Result<(), String> {
+        if self.max_concurrency == 0 {
+            return Err("max_concurrency must be more than zero".into());
+        }
+        self.availability.check(cluster_size)
+    }
+
+    /// How many of the shards that are asked must answer.
+    pub(crate) fn required(&self, asked: usize) -> usize {
+        let of_all = self.availability.of(asked + self.finished);
+        of_all.saturating_sub(self.finished).max(asked.min(1))
+    }
 }
 
 impl Default for Options {
@@ -16,6 +35,9 @@ impl Default for Options {
         Self {
             availability: Availability::strict(),
             timeout: Duration::from_secs(10),
+            max_concurrency: usize::MAX,
+            max_rows: usize::MAX,
+            finished: 0,
         }
     }
 }
@@ -25,6 +47,8 @@ impl Default for Options {
 pub(crate) struct Overrides {
     pub(crate) availability: Option<Availability>,
     pub(crate) timeout: Option<Duration>,
+    pub(crate) max_concurrency: Option<usize>,
+    pub(crate) max_rows: Option<usize>,
     pub(crate) ignore_health: bool,
     pub(crate) skip_degraded: bool,
 }
@@ -37,6 +61,9 @@ impl Overrides {
         Options {
             availability,
             timeout: self.timeout.unwrap_or(defaults.timeout),
+            max_concurrency: self.max_concurrency.unwrap_or(defaults.max_concurrency),
+            max_rows: self.max_rows.unwrap_or(defaults.max_rows),
+            finished: 0,
         }
     }
 }
@@ -67,6 +94,20 @@ macro_rules! setters {
         /// How many of the targeted shards must answer. The default is the cluster's.
         pub fn availability(mut self, availability: $crate::Availability) -> Self {
             self.overrides.availability = Some(availability);
+            self
+        }
+
+        /// How many shards are asked at once; the rest wait their turn, within the same deadline.
+        /// The default is the cluster's.
+        pub fn max_concurrency(mut self, shards: usize) -> Self {
+            self.overrides.max_concurrency = Some(shards);
+            self
+        }
+
+        /// How many rows the query may buffer before it fails with
+        /// [`TooManyRows`](crate::ErrorKind::TooManyRows). The default is the cluster's.
+        pub fn max_rows(mut self, rows: usize) -> Self {
+            self.overrides.max_rows = Some(rows);
             self
         }
 

@@ -114,6 +114,7 @@ impl ClusterConfig {
         set!(builder, section, availability => |need| *need);
         set!(builder, section, timeout, queue_timeout => |span| span.0);
         set!(builder, section, max_in_flight, max_queued => |count| count.size());
+        set!(builder, section, max_concurrency, max_rows => |count| count.size());
         builder
     }
 }
@@ -166,6 +167,10 @@ fn check_options(section: &ClusterSection) -> Result<(), Problem> {
         (
             "max_in_flight",
             section.max_in_flight.is_some_and(|count| count.0 == 0),
+        ),
+        (
+            "max_concurrency",
+            section.max_concurrency.is_some_and(|count| count.0 == 0),
         ),
     ];
     if let Some((key, _)) = zeros.iter().find(|(_, zero)| *zero) {

@@ -28,6 +28,8 @@ pub(super) struct ClusterSection {
     pub(super) key_type: Option<KeyType>,
     pub(super) availability: Option<Availability>,
     pub(super) timeout: Option<Span>,
+    pub(super) max_concurrency: Option<Count>,
+    pub(super) max_rows: Option<Count>,
     pub(super) max_in_flight: Option<Count>,
     pub(super) max_queued: Option<Count>,
     pub(super) queue_timeout: Option<Span>,

@@ -76,6 +76,18 @@ impl<B: Backend> ClusterBuilder<B> {
         self
     }
 
+    /// How many shards a query asks at once, unless it says otherwise. By default, all.
+    pub fn max_concurrency(mut self, shards: usize) -> Self {
+        self.defaults.max_concurrency = shards;
+        self
+    }
+
+    /// How many rows a query may buffer, unless it says otherwise. By default, any number.
+    pub fn max_rows(mut self, rows: usize) -> Self {
+        self.defaults.max_rows = rows;
+        self
+    }
+
     /// How many calls may be in flight on one node. The default is 1,024, and a node's pool size
     /// lowers it.
     pub fn max_in_flight(mut self, calls: usize) -> Self {
@@ -132,7 +144,10 @@ impl<B: Backend> ClusterBuilder<B> {
         } else if self.limits.queue_timeout.is_zero() {
             "queue_timeout must be more than zero; for no queue, set max_queued to 0"
         } else {
-            return self.defaults.availability.validate(self.shards.len());
+            return self
+                .defaults
+                .check(self.shards.len())
+                .map_err(ConfigError::new);
         };
         Err(ConfigError::new(problem))
     }

@@ -11,7 +11,7 @@ use shardis_core::{
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::{Error, FanOut, KeyQuery, exec::Engine, query::Targets, topology::Shard};
+use crate::{Error, FanOut, KeyQuery, Scatter, exec::Engine, query::Targets, topology::Shard};
 
 /// How long a shutdown waits for connections to close politely.
 const CLOSING: Duration = Duration::from_secs(1);
@@ -60,6 +60,26 @@ impl<B: Backend> Cluster<B> {
     pub fn shards(&self, ids: impl IntoIterator<Item = impl Into<ShardId>>) -> FanOut<'_, B> {
         let ids = ids.into_iter().map(Into::into).collect();
         FanOut::new(&self.0, Targets::Named(ids))
+    }
+
+    /// Starts a query that makes one call to each shard that owns any of these keys, with the keys
+    /// that it owns, in the order given. No keys give an empty, complete answer.
+    ///
+    /// For a bulk insert, implement [`ShardKey`] for your row type, and pass the rows.
+    pub fn keys<'c, K>(&'c self, keys: impl IntoIterator<Item = K>) -> Scatter<'c, B, Vec<K>>
+    where
+        K: ShardKey + Send + 'c,
+    {
+        Scatter::by_key(&self.0, keys.into_iter().collect())
+    }
+
+    /// Starts a query that makes one call to each of these shards, with its own input.
+    pub fn scatter<'c, I: Send + 'c>(
+        &'c self,
+        inputs: impl IntoIterator<Item = (impl Into<ShardId>, I)>,
+    ) -> Scatter<'c, B, I> {
+        let inputs = inputs.into_iter().map(|(id, input)| (id.into(), input));
+        Scatter::by_shard(&self.0, inputs.collect())
     }
 
     /// The health of every shard and node, as last known. It asks no server.

@@ -26,7 +26,7 @@ pub(crate) struct Attempt<B> {
 impl<B: Backend> Attempt<B> {
     /// Takes a slot on the chosen node, queueing if need be.
     pub(crate) async fn enter(
-        call: &Call<'_, B>,
+        call: &Call<B>,
         choice: Choice<'_, B>,
         progress: &Progress,
     ) -> Result<Self, Miss> {
@@ -51,6 +51,16 @@ impl<B: Backend> Attempt<B> {
             choice::admit(node, &call.options)?
         });
         Ok(attempt)
+    }
+
+    /// Starts a stream's wait for its later rows, each of which has a whole timeout of its own.
+    pub(crate) fn streaming(mut self) -> Self {
+        self.had_time = true;
+        self
+    }
+
+    pub(crate) fn diagnose(&self, error: &B::Error) -> Fault {
+        self.node.backend.diagnose(error)
     }
 
     pub(crate) fn succeeded(&mut self, started: Instant) -> Reply {
@@ -98,12 +108,12 @@ impl<B> Drop for Attempt<B> {
 /// Reports an attempt as timed out if its future is dropped because the call expired.
 pub(crate) struct Timed<'a, B> {
     pub(crate) attempt: &'a mut Attempt<B>,
-    pub(crate) call: &'a Call<'a, B>,
+    pub(crate) progress: &'a Progress,
 }
 
 impl<B> Drop for Timed<'_, B> {
     fn drop(&mut self) {
-        if self.call.has_expired() {
+        if self.progress.has_expired() {
             self.attempt.timed_out();
         }
     }

@@ -28,14 +28,13 @@ pub(crate) enum Access {
     Write,
 }
 
-pub(crate) struct Call<'a, B> {
-    pub(crate) engine: &'a Engine<B>,
+pub(crate) struct Call<B> {
+    pub(crate) engine: Arc<Engine<B>>,
     pub(crate) snapshot: Arc<Snapshot<B>>,
     pub(crate) options: Options,
     pub(crate) access: Access,
     pub(crate) started: Instant,
     pub(crate) deadline: Instant,
-    expired: AtomicBool,
     _in_flight: TaskTrackerToken,
 }
 
@@ -46,9 +45,9 @@ pub(crate) enum Stop {
     Shutdown,
 }
 
-impl<'a, B> Call<'a, B> {
+impl<B> Call<B> {
     pub(crate) fn begin(
-        engine: &'a Engine<B>,
+        engine: &Arc<Engine<B>>,
         overrides: &Overrides,
         access: Access,
     ) -> Result<Self, Error> {
@@ -59,23 +58,22 @@ impl<'a, B> Call<'a, B> {
         }
         let snapshot = engine.snapshot.load_full();
         let options = overrides.over(&snapshot.defaults);
-        let checked = options.availability.check(snapshot.shards.len());
+        let checked = options.check(snapshot.shards.len());
         checked.map_err(|why| engine.invalid(why))?;
         let started = Instant::now();
         Ok(Self {
-            engine,
+            engine: engine.clone(),
             snapshot,
             options,
             access,
             started,
             deadline: after(started, options.timeout),
-            expired: AtomicBool::new(false),
             _in_flight: in_flight,
         })
     }
 
     /// Runs `work` until it ends or the call is stopped. There is one timer however many shards
-    /// are asked; attempts that are dropped afterwards learn from `has_expired` what ended them.
+    /// are asked.
     pub(crate) async fn bound<F: Future>(&self, work: Pin<&mut F>) -> Result<F::Output, Stop> {
         if self.options.timeout.is_zero() {
             return Err(Stop::Deadline);
@@ -91,15 +89,8 @@ impl<'a, B> Call<'a, B> {
         tokio::select! {
             biased;
             output = work => Ok(output),
-            stop = stopped => {
-                self.expired.store(stop == Stop::Deadline, Ordering::Relaxed);
-                Err(stop)
-            }
+            stop = stopped => Err(stop),
         }
-    }
-
-    pub(crate) fn has_expired(&self) -> bool {
-        self.expired.load(Ordering::Relaxed)
     }
 
     pub(crate) fn timed_out(&self) -> GapReason {
@@ -107,9 +98,13 @@ impl<'a, B> Call<'a, B> {
         GapReason::TimedOut { after }
     }
 
-    /// Why a shard is missing that had got this far when the call was stopped.
+    /// Why a shard is missing that had got this far when the call was stopped. Drop its leg after
+    /// this, not before: the leg's attempts then know whether they timed out.
     pub(crate) fn cut_short(&self, progress: &Progress, stop: Stop) -> GapReason {
-        let (phase, timeout) = (progress.0.load(Ordering::Relaxed), self.options.timeout);
+        progress
+            .expired
+            .store(stop == Stop::Deadline, Ordering::Relaxed);
+        let (phase, timeout) = (progress.phase.load(Ordering::Relaxed), self.options.timeout);
         let write_sent = self.access == Access::Write && phase == Phase::Sent as u8;
         match stop {
             Stop::Deadline if write_sent => GapReason::OutcomeUnknown {
@@ -133,7 +128,10 @@ pub(crate) fn shutting_down() -> Error {
 
 /// How far one shard's leg has got. It outlives the leg's future, to say what its end meant.
 #[derive(Debug, Default)]
-pub(crate) struct Progress(AtomicU8);
+pub(crate) struct Progress {
+    phase: AtomicU8,
+    expired: AtomicBool,
+}
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Phase {
@@ -144,6 +142,10 @@ pub(crate) enum Phase {
 
 impl Progress {
     pub(crate) fn set(&self, phase: Phase) {
-        self.0.store(phase as u8, Ordering::Relaxed);
+        self.phase.store(phase as u8, Ordering::Relaxed);
+    }
+
+    pub(crate) fn has_expired(&self) -> bool {
+        self.expired.load(Ordering::Relaxed)
     }
 }

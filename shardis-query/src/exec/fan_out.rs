@@ -9,24 +9,25 @@ use super::{
     Access, Call,
     call::Progress,
     choice::{Tried, choose},
-    leg::{Leg, Work},
+    leg::{Leg, Outcome, Work},
     tally::Tally,
 };
 use crate::{Answer, Error};
 
 /// Runs each piece of work on the shard at its position. The values come in the order given.
+/// `rows` says how much a value counts toward the call's `max_rows`.
 pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
-    call: &Call<'_, B>,
+    call: &Call<B>,
     targets: Vec<(usize, W)>,
+    rows: fn(&W::Value) -> usize,
 ) -> Result<Answer<Vec<(ShardId, W::Value)>>, Error> {
     let shards = &call.snapshot.shards;
     let positions: Vec<usize> = targets.iter().map(|target| target.0).collect();
     let progress: Vec<Progress> = targets.iter().map(|_| Progress::default()).collect();
     let mut values: Vec<Option<W::Value>> = targets.iter().map(|_| None).collect();
-    let mut tally = Tally::new(targets.len(), call.options.availability, call.access);
+    let mut tally = Tally::new(targets.len(), &call.options, call.access);
 
-    // A leg does nothing until it is polled, so a call that is lost from the start sends nothing.
-    let mut legs = FuturesUnordered::new();
+    let mut admitted = Vec::with_capacity(targets.len());
     for (place, (position, work)) in targets.into_iter().enumerate() {
         let (shard, progress) = (&shards[position], &progress[place]);
         match choose(shard, &call.options, call.access, Tried::default()) {
@@ -37,18 +38,27 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
                     choice,
                     progress,
                 };
-                legs.push(work.run(leg).map(move |outcome| (place, outcome)));
+                admitted.push((place, work, leg));
             }
             Err(reason) => tally.missed(place, reason.into()),
         }
     }
 
+    let (mut admitted, mut legs) = (admitted.into_iter(), FuturesUnordered::new());
     if !tally.is_lost() {
         let gather = async {
+            let mut held = 0;
+            for next in admitted.by_ref().take(call.options.max_concurrency) {
+                legs.push(start(next));
+            }
             while let Some((place, outcome)) = legs.next().await {
                 match outcome {
                     Ok((value, mut attempt)) => {
                         tally.answered(place, attempt.succeeded(call.started));
+                        held += rows(&value);
+                        if held > call.options.max_rows {
+                            tally.abort(Error::too_many_rows(call.options.max_rows));
+                        }
                         values[place] = Some(value);
                     }
                     Err(miss) => tally.missed(place, miss),
@@ -56,6 +66,9 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
                 // Cancelling a write would only make its outcome unknown.
                 if call.access == Access::Read && tally.is_lost() {
                     break;
+                }
+                if let Some(next) = admitted.next() {
+                    legs.push(start(next));
                 }
             }
         };
@@ -75,4 +88,10 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
     let ids = coverage.replies().iter().map(|reply| reply.shard().clone());
     let values = ids.zip(values.into_iter().flatten()).collect();
     Ok(Answer::new(values, coverage))
+}
+
+fn start<B: Backend, W: Work<B>>(
+    (place, work, leg): (usize, W, Leg<'_, B>),
+) -> impl Future<Output = (usize, Outcome<W::Value, B>)> + Send {
+    work.run(leg).map(move |outcome| (place, outcome))
 }

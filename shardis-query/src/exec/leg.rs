@@ -21,7 +21,7 @@ const BACKOFF: Duration = Duration::from_millis(10);
 
 /// A shard, the node to start on, and where to note how far things have got.
 pub(crate) struct Leg<'a, B> {
-    pub(crate) call: &'a Call<'a, B>,
+    pub(crate) call: &'a Call<B>,
     pub(crate) shard: &'a Shard<B>,
     pub(crate) choice: Choice<'a, B>,
     pub(crate) progress: &'a Progress,
@@ -79,7 +79,7 @@ impl<F> Reading<F> {
     /// Reads on one node, and stops waiting for it if a probe ejects it.
     async fn unless_ejected<B, Fut, T>(
         &self,
-        call: &Call<'_, B>,
+        call: &Call<B>,
         choice: Choice<'_, B>,
         progress: &Progress,
     ) -> Outcome<T, B>
@@ -102,7 +102,7 @@ impl<F> Reading<F> {
 
     async fn on_node<B, Fut, T>(
         &self,
-        call: &Call<'_, B>,
+        call: &Call<B>,
         choice: Choice<'_, B>,
         progress: &Progress,
     ) -> Outcome<T, B>
@@ -115,7 +115,7 @@ impl<F> Reading<F> {
         let mut attempt = Attempt::enter(call, choice, progress).await?;
         let timed = Timed {
             attempt: &mut attempt,
-            call,
+            progress,
         };
         let mut fresh = false;
         let value = loop {
@@ -156,7 +156,7 @@ where
         let mut attempt = Attempt::enter(call, leg.choice, leg.progress).await?;
         let timed = Timed {
             attempt: &mut attempt,
-            call,
+            progress: leg.progress,
         };
         let lease = match backend.lease_for(LeaseRequest::write()).await {
             Ok(lease) => lease,

@@ -43,8 +43,10 @@ impl Miss {
                 let error = Error::new(ErrorKind::Query, message);
                 return error.on(shard).caused_by(self.source);
             }
-            GapReason::Cancelled => return shutting_down().on(shard),
-            GapReason::Failed { .. } => ErrorKind::ShardUnavailable { retry_after: None },
+            GapReason::Cancelled | GapReason::Pending => return shutting_down().on(shard),
+            GapReason::Failed { .. } | GapReason::CutOff { .. } => {
+                ErrorKind::ShardUnavailable { retry_after: None }
+            }
             &GapReason::Skipped { retry_after, .. } => ErrorKind::ShardUnavailable { retry_after },
             GapReason::TimedOut { .. } => ErrorKind::Timeout,
             GapReason::Overloaded { .. } => ErrorKind::Overloaded,

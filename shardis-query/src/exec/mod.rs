@@ -11,8 +11,12 @@ mod miss;
 mod single;
 mod tally;
 
-pub(crate) use call::{Access, Call};
+pub(crate) use attempt::Attempt;
+pub(crate) use call::{Access, Call, Progress, Stop, shutting_down};
+pub(crate) use choice::{Choice, Tried, choose};
 pub(crate) use engine::Engine;
 pub(crate) use fan_out::fan_out;
-pub(crate) use leg::{Reading, Writing};
+pub(crate) use leg::{Leg, Outcome, Reading, Work, Writing};
+pub(crate) use miss::Miss;
 pub(crate) use single::single;
+pub(crate) use tally::Tally;

@@ -14,7 +14,7 @@ use super::{
 use crate::{Coverage, Error, Gap, topology::Shard};
 
 pub(crate) async fn single<B: Backend, W: Work<B>>(
-    call: &Call<'_, B>,
+    call: &Call<B>,
     key: &Key<'_>,
     work: W,
 ) -> Result<W::Value, Error> {
@@ -39,7 +39,7 @@ pub(crate) async fn single<B: Backend, W: Work<B>>(
 }
 
 async fn run<B: Backend, W: Work<B>>(
-    call: &Call<'_, B>,
+    call: &Call<B>,
     shard: &Shard<B>,
     work: W,
 ) -> Outcome<W::Value, B> {
@@ -50,6 +50,7 @@ async fn run<B: Backend, W: Work<B>>(
         choice: choose(shard, &call.options, call.access, Tried::default())?,
         progress: &progress,
     };
-    let ended = call.bound(pin!(work.run(leg))).await;
+    let mut running = pin!(work.run(leg));
+    let ended = call.bound(running.as_mut()).await;
     ended.unwrap_or_else(|stop| Err(Miss::from(call.cut_short(&progress, stop))))
 }

@@ -5,8 +5,10 @@ use shardis_core::ShardId;
 use super::{Access, call::shutting_down, miss::Miss};
 use crate::{
     Availability, Coverage, Error, ErrorKind, Gap, GapReason, Reply, coverage, error::Source,
+    options::Options,
 };
 
+#[derive(Clone)]
 enum Entry {
     Open,
     Answered(Reply),
@@ -24,18 +26,21 @@ pub(crate) struct Tally {
     fatal: Option<(usize, Miss)>,
     /// The first driver error among the other misses.
     source: Option<Source>,
+    /// An error of the call itself, not of any shard.
+    verdict: Option<Error>,
 }
 
 impl Tally {
-    pub(crate) fn new(total: usize, availability: Availability, access: Access) -> Self {
+    pub(crate) fn new(total: usize, options: &Options, access: Access) -> Self {
         Self {
             entries: (0..total).map(|_| Entry::Open).collect(),
-            availability,
+            availability: options.availability,
             access,
-            required: availability.of(total),
+            required: options.required(total),
             missing: 0,
             fatal: None,
             source: None,
+            verdict: None,
         }
     }
 
@@ -57,9 +62,24 @@ impl Tally {
         }
     }
 
+    /// Fails the call with this error.
+    pub(crate) fn abort(&mut self, error: Error) {
+        self.verdict.get_or_insert(error);
+    }
+
     /// Whether the call fails, whatever its open shards go on to do.
     pub(crate) fn is_lost(&self) -> bool {
-        self.fatal.is_some() || self.entries.len() - self.missing < self.required
+        let short = self.entries.len() - self.missing < self.required;
+        short || self.fatal.is_some() || self.verdict.is_some()
+    }
+
+    /// The coverage as it stands, with `open` as the reason of the shards that have not ended.
+    pub(crate) fn coverage<'a>(
+        &self,
+        id: impl Fn(usize) -> &'a ShardId,
+        open: &GapReason,
+    ) -> Coverage {
+        cover(self.entries.clone(), id, open)
     }
 
     /// The coverage, with the shards that are still open as cancelled; or the call's error.
@@ -68,15 +88,13 @@ impl Tally {
         id: impl Fn(usize) -> &'a ShardId,
     ) -> Result<Coverage, Error> {
         let lost = self.is_lost();
-        let mut coverage = Coverage::default();
-        coverage.replies.reserve(self.entries.len() - self.missing);
-        for (place, entry) in std::mem::take(&mut self.entries).into_iter().enumerate() {
-            let gap = |reason| Gap::new(id(place).clone(), reason);
-            match entry {
-                Entry::Answered(reply) => coverage.replies.push(reply),
-                Entry::Missing(reason) => coverage.gaps.push(gap(reason)),
-                Entry::Open => coverage.gaps.push(gap(GapReason::Cancelled)),
-            }
+        let coverage = cover(
+            std::mem::take(&mut self.entries),
+            &id,
+            &GapReason::Cancelled,
+        );
+        if let Some(error) = self.verdict {
+            return Err(error.covering(coverage));
         }
         if !lost && coverage.answered() >= self.required {
             return Ok(coverage);
@@ -117,4 +135,18 @@ impl Tally {
             _ => error,
         }
     }
+}
+
+fn cover<'a>(entries: Vec<Entry>, id: impl Fn(usize) -> &'a ShardId, open: &GapReason) -> Coverage {
+    let mut coverage = Coverage::default();
+    coverage.replies.reserve(entries.len());
+    for (place, entry) in entries.into_iter().enumerate() {
+        let gap = |reason| Gap::new(id(place).clone(), reason);
+        match entry {
+            Entry::Answered(reply) => coverage.replies.push(reply),
+            Entry::Missing(reason) => coverage.gaps.push(gap(reason)),
+            Entry::Open => coverage.gaps.push(gap(open.clone())),
+        }
+    }
+    coverage
 }

@@ -9,15 +9,17 @@ use crate::{
     Answer, Error,
     exec::{Access, Call, Engine, Reading, Writing, fan_out},
     options::{Overrides, setters},
+    stream::Window,
 };
 
 /// The same query on many shards at once, from [`Cluster::all`](crate::Cluster::all) or
 /// [`Cluster::shards`](crate::Cluster::shards).
 #[must_use = "a query does nothing until it is read or written"]
 pub struct FanOut<'c, B> {
-    engine: &'c Arc<Engine<B>>,
-    targets: Targets,
-    overrides: Overrides,
+    pub(super) engine: &'c Arc<Engine<B>>,
+    pub(super) targets: Targets,
+    pub(super) overrides: Overrides,
+    pub(super) window: Window,
 }
 
 // For the reason, see `KeyQuery`.
@@ -28,10 +30,34 @@ impl<'c, B: Backend> FanOut<'c, B> {
             engine,
             targets,
             overrides: Overrides::default(),
+            window: Window::WHOLE,
         }
     }
 
     setters!(many);
+
+    /// Skips this many rows of the merged result, in a stream or in [`rows`](Self::rows). Each
+    /// shard's own query must then return up to offset + limit rows, and skip none.
+    pub fn offset(mut self, rows: usize) -> Self {
+        self.window.skip = rows;
+        self
+    }
+
+    /// Ends the merged result after this many rows, in a stream or in [`rows`](Self::rows).
+    pub fn limit(mut self, rows: usize) -> Self {
+        self.window.take = rows;
+        self
+    }
+
+    /// Begins a call that an offset or limit would mean nothing to.
+    pub(super) fn begin_whole(&self, access: Access) -> Result<Call<B>, Error> {
+        if self.window != Window::WHOLE {
+            return Err(self
+                .engine
+                .invalid("offset and limit apply only to rows and to streams"));
+        }
+        Call::begin(self.engine, &self.overrides, access)
+    }
 
     /// One value from each shard that answers, in declared order. `query` must change nothing: it
     /// may be run again, or on a replica.
@@ -51,10 +77,10 @@ impl<'c, B: Backend> FanOut<'c, B> {
         T: Send,
     {
         async move {
-            let call = Call::begin(self.engine, &self.overrides, Access::Read)?;
+            let call = self.begin_whole(Access::Read)?;
             let positions = self.targets.positions(&call)?.into_iter();
             let work = positions.map(|at| (at, Reading(&query))).collect();
-            fan_out(&call, work).await
+            fan_out(&call, work, |_| 0).await
         }
     }
 
@@ -71,7 +97,13 @@ impl<'c, B: Backend> FanOut<'c, B> {
         Fut: Future<Output = Result<Vec<T>, B::Error>> + Send,
         T: Send,
     {
-        async move { Ok(self.read(query).await?.map(concat)) }
+        async move {
+            let call = Call::begin(self.engine, &self.overrides, Access::Read)?;
+            let positions = self.targets.positions(&call)?.into_iter();
+            let work = positions.map(|at| (at, Reading(&query))).collect();
+            let answer = fan_out(&call, work, Vec::len).await?;
+            Ok(answer.concat().map(|rows| self.window.cut(rows)))
+        }
     }
 
     /// Runs `query` at most once on each shard's primary. It is not atomic: no shard is cancelled
@@ -89,18 +121,12 @@ impl<'c, B: Backend> FanOut<'c, B> {
         T: Send,
     {
         async move {
-            let call = Call::begin(self.engine, &self.overrides, Access::Write)?;
+            let call = self.begin_whole(Access::Write)?;
             let positions = self.targets.positions(&call)?.into_iter();
             let work = positions.map(|at| (at, Writing(&query))).collect();
-            fan_out(&call, work).await
+            fan_out(&call, work, |_| 0).await
         }
     }
-}
-
-fn concat<T>(parts: Vec<(ShardId, Vec<T>)>) -> Vec<T> {
-    let mut rows = Vec::with_capacity(parts.iter().map(|(_, part)| part.len()).sum());
-    rows.extend(parts.into_iter().flat_map(|(_, part)| part));
-    rows
 }
 
 impl<B> fmt::Debug for FanOut<'_, B> {

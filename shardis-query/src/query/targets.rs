@@ -12,7 +12,7 @@ pub(crate) enum Targets {
 
 impl Targets {
     /// Their positions, each once, in declared order.
-    pub(crate) fn positions<B>(&self, call: &Call<'_, B>) -> Result<Vec<usize>, Error> {
+    pub(crate) fn positions<B>(&self, call: &Call<B>) -> Result<Vec<usize>, Error> {
         let Self::Named(ids) = self else {
             return Ok((0..call.snapshot.shards.len()).collect());
         };
@@ -24,7 +24,7 @@ impl Targets {
     }
 }
 
-pub(crate) fn position<B>(call: &Call<'_, B>, id: &ShardId) -> Result<usize, Error> {
+pub(crate) fn position<B>(call: &Call<B>, id: &ShardId) -> Result<usize, Error> {
     let unknown = || {
         call.engine
             .invalid(format_args!("there is no shard {id:?}"))

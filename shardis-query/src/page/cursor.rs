@@ -1,0 +1,116 @@
+//! The cursor, a stored format.
+//!
+//! Version 1 is `v1.`, and then in unpadded base64url: a check, a hash of the shard ids, and a
+//! bookmark in CBOR. The check covers the rest, and the names of the cluster and the listing.
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use shardis_core::ShardId;
+use xxhash_rust::xxh3::Xxh3;
+
+const VERSION: &str = "v1.";
+/// The longest cursor has this many characters for each shard, and as many again.
+const ROOM: usize = 1024;
+const DEEPEST: usize = 32;
+
+/// Where one shard's rows go on.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) enum Position<K> {
+    #[serde(rename = "s")]
+    Start,
+    #[serde(rename = "a")]
+    After(K),
+    #[serde(rename = "f")]
+    Finished,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Bookmark<K> {
+    /// The furthest key that any page has given.
+    #[serde(rename = "k")]
+    pub(crate) furthest: Position<K>,
+    /// In order of shard id.
+    #[serde(rename = "p")]
+    pub(crate) positions: Vec<Position<K>>,
+}
+
+/// What a cursor belongs to.
+pub(crate) struct Listing<'a> {
+    pub(crate) cluster: &'a str,
+    pub(crate) name: &'a str,
+    /// In order of id.
+    pub(crate) shards: Vec<&'a ShardId>,
+}
+
+impl Listing<'_> {
+    pub(crate) fn read<K: DeserializeOwned>(
+        &self,
+        cursor: Option<&str>,
+    ) -> Result<Bookmark<K>, String> {
+        let Some(cursor) = cursor else {
+            return Ok(Bookmark {
+                furthest: Position::Start,
+                positions: self.shards.iter().map(|_| Position::Start).collect(),
+            });
+        };
+        let refusal = |why| format!("the cursor {why}; start again from the first page");
+        self.decode(cursor).map_err(refusal)
+    }
+
+    fn decode<K: DeserializeOwned>(&self, cursor: &str) -> Result<Bookmark<K>, &'static str> {
+        const DAMAGED: &str = "is damaged, or is of another cluster or listing";
+        if cursor.len() > self.longest() {
+            return Err("is too long");
+        }
+        let text = cursor
+            .strip_prefix(VERSION)
+            .ok_or("is of no known format")?;
+        let bytes = BASE64.decode(text).map_err(|_| DAMAGED)?;
+        let (check, body) = bytes.split_first_chunk().ok_or(DAMAGED)?;
+        if *check != self.check(body) {
+            return Err(DAMAGED);
+        }
+        let bookmark = body.strip_prefix(&self.shard_hash());
+        let bookmark = bookmark.ok_or("was made for another set of shards")?;
+        let bookmark = ciborium::de::from_reader_with_recursion_limit(bookmark, DEEPEST).ok();
+        let fits = |bookmark: &Bookmark<K>| bookmark.positions.len() == self.shards.len();
+        bookmark
+            .filter(fits)
+            .ok_or("holds another type of sort key")
+    }
+
+    pub(crate) fn write<K: Serialize>(&self, bookmark: &Bookmark<K>) -> Result<String, String> {
+        let mut body = self.shard_hash().to_vec();
+        ciborium::into_writer(bookmark, &mut body)
+            .map_err(|error| format!("the sort key cannot be put in a cursor: {error}"))?;
+        let cursor = VERSION.to_owned() + &BASE64.encode([&self.check(&body), &body[..]].concat());
+        if cursor.len() > self.longest() {
+            return Err(
+                "the sort keys are too long for a cursor; keep them under 700 bytes".into(),
+            );
+        }
+        Ok(cursor)
+    }
+
+    fn longest(&self) -> usize {
+        ROOM * (self.shards.len() + 1)
+    }
+
+    fn check(&self, body: &[u8]) -> [u8; 8] {
+        hash([self.cluster.as_bytes(), self.name.as_bytes(), body])
+    }
+
+    fn shard_hash(&self) -> [u8; 8] {
+        hash(self.shards.iter().map(|id| id.as_str().as_bytes()))
+    }
+}
+
+/// XXH3-64 of the parts, each after its length, all little-endian.
+fn hash<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> [u8; 8] {
+    let mut hasher = Xxh3::new();
+    for part in parts {
+        hasher.update(&(part.len() as u64).to_le_bytes());
+        hasher.update(part);
+    }
+    hasher.digest().to_le_bytes()
+}

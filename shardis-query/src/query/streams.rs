@@ -1,0 +1,58 @@
+//! The fan-outs that give their rows as they come.
+
+use std::cmp::Ordering;
+
+use futures::Stream;
+use shardis_core::Backend;
+
+use super::FanOut;
+use crate::{
+    Error, RowStream,
+    exec::{Access, Call},
+    stream::{Arrival, Lanes, Order, Sorted},
+};
+
+impl<B: Backend> FanOut<'_, B> {
+    /// The rows of all the shards as they arrive, taken from each in turn. A shard is read no
+    /// faster than the stream is. `query` may be run again, or on a replica, until a row has come.
+    ///
+    /// The timeout bounds each wait on a shard, not the whole stream.
+    pub fn stream<'a, T, F, S>(self, query: F) -> RowStream<'a, T>
+    where
+        F: Fn(B::Lease) -> S + Send + Sync + 'a,
+        S: Stream<Item = Result<T, B::Error>> + Send + 'a,
+        T: Send + 'a,
+    {
+        self.open(Arrival, query)
+    }
+
+    /// As [`stream`](Self::stream), merged into one order. Each shard must return its rows in the
+    /// order of `compare`; one that does not is an [`OutOfOrder`](crate::ErrorKind::OutOfOrder)
+    /// error. Equal rows come in order of shard id.
+    ///
+    /// A merge needs every shard's stream open, so here `max_concurrency` limits only how many are
+    /// waited on for their first row at once.
+    pub fn stream_sorted_by<'a, T, C, F, S>(self, compare: C, query: F) -> RowStream<'a, T>
+    where
+        C: FnMut(&T, &T) -> Ordering + Send + 'a,
+        F: Fn(B::Lease) -> S + Send + Sync + 'a,
+        S: Stream<Item = Result<T, B::Error>> + Send + 'a,
+        T: Send + 'a,
+    {
+        self.open(Sorted::new(compare), query)
+    }
+
+    fn open<'a, T, F, S>(self, order: impl Order<T> + Send + 'a, query: F) -> RowStream<'a, T>
+    where
+        F: Fn(B::Lease) -> S + Send + Sync + 'a,
+        S: Stream<Item = Result<T, B::Error>> + Send + 'a,
+        T: Send + 'a,
+    {
+        let lanes = || -> Result<_, Error> {
+            let call = Call::begin(self.engine, &self.overrides, Access::Read)?;
+            let positions = self.targets.positions(&call)?;
+            Ok(Lanes::new(call, positions, query))
+        };
+        RowStream::new(lanes(), order, self.window)
+    }
+}
