@@ -4,6 +4,7 @@
 //! bookmark in CBOR. The check covers the rest, and the names of the cluster and the listing.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64};
+use ciborium::{Value, de::from_reader_with_recursion_limit};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use shardis_core::ShardId;
 use xxhash_rust::xxh3::Xxh3;
@@ -72,7 +73,7 @@ impl Listing<'_> {
         }
         let bookmark = body.strip_prefix(&self.shard_hash());
         let bookmark = bookmark.ok_or("was made for another set of shards")?;
-        let bookmark = ciborium::de::from_reader_with_recursion_limit(bookmark, DEEPEST).ok();
+        let bookmark = from_cbor(bookmark);
         let fits = |bookmark: &Bookmark<K>| bookmark.positions.len() == self.shards.len();
         bookmark
             .filter(fits)
@@ -102,6 +103,36 @@ impl Listing<'_> {
 
     fn shard_hash(&self) -> [u8; 8] {
         hash(self.shards.iter().map(|id| id.as_str().as_bytes()))
+    }
+}
+
+/// BSON's `ObjectId` writes itself as `{"$oid": hex}`, but from a binary format reads only bytes.
+/// It is converted on a second try, not when written, because a `Bson` key needs the map.
+fn from_cbor<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let as_written = from_reader_with_recursion_limit(bytes, DEEPEST);
+    as_written.ok().or_else(|| {
+        let mut value = from_reader_with_recursion_limit(bytes, DEEPEST).ok()?;
+        object_ids_to_bytes(&mut value);
+        value.deserialized().ok()
+    })
+}
+
+fn object_ids_to_bytes(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(object_ids_to_bytes),
+        Value::Map(entries) => {
+            if let [(Value::Text(name), Value::Text(hex))] = &entries[..]
+                && name == "$oid"
+                && let Ok(id) = u128::from_str_radix(hex, 16)
+            {
+                *value = Value::Bytes(id.to_be_bytes()[4..].to_vec());
+            } else {
+                for (_, inner) in entries {
+                    object_ids_to_bytes(inner);
+                }
+            }
+        }
+        _ => {}
     }
 }
 
