@@ -9,9 +9,11 @@
 mod command;
 mod conformance;
 mod mongo;
+mod oracle;
 mod postgres;
 mod redis;
 mod routing;
 mod shapes;
 mod sqlite;
+mod streams;
 mod support;

@@ -66,6 +66,56 @@ macro_rules! check {
                 assert_eq!(*count, owned.count() as i64);
             }
 
+            let mut rows = cluster
+                .all()
+                .stream(|db| sqlx::query_as::<_, Order>(by_note).bind(note).fetch(db));
+            let mut seen = 0;
+            while rows.try_next().await?.is_some() {
+                seen += 1;
+            }
+            assert_eq!((seen, rows.coverage().is_complete()), (10, true));
+
+            let sorted = "select * from orders where note like $1 order by id desc";
+            let mut top = cluster.all().offset(1).limit(3).stream_sorted_by(
+                |a: &Order, b: &Order| b.id.cmp(&a.id),
+                |db| sqlx::query_as(sorted).bind(note).fetch(db),
+            );
+            for id in [Some(8), Some(7), Some(6), None] {
+                assert_eq!(top.try_next().await?.map(|order| order.id), id);
+            }
+            assert!(top.coverage().is_complete());
+
+            let next = "select * from orders where note like $1 and id > $2 order by id limit $3";
+            let mut cursor = None::<String>;
+            for ids in [0..4, 4..8, 8..10] {
+                let request = shardis::PageRequest::new("orders", 4).after(cursor.as_deref());
+                let page = cluster.all().page(
+                    request,
+                    |order: &Order| order.id,
+                    |db, after, count| {
+                        let query = sqlx::query_as(next).bind(note).bind(after.unwrap_or(-1));
+                        query.bind(count as i64).fetch_all(db)
+                    },
+                );
+                let page = page.await?;
+                assert!(page.rows().iter().map(|order| order.id).eq(ids));
+                cursor = page.next_cursor().map(str::to_owned);
+            }
+            assert_eq!(cursor, None);
+
+            // SQLite has no arrays.
+            let listed = "select * from orders where note like $1 and $2 like '% ' || id || ' %'";
+            let found = cluster
+                .keys(vec![1, 2, 3, 4, 99])
+                .rows(|db, ids: Vec<i64>| {
+                    let ids: String = ids.iter().map(|id| format!(" {id} ")).collect();
+                    let query = sqlx::query_as::<_, Order>(listed).bind(note);
+                    query.bind(ids).fetch_all(db)
+                })
+                .await?;
+            assert_eq!(found.value().len(), 4);
+            assert_eq!(found.coverage().missing_keys().count(), 0);
+
             let twice = cluster
                 .key(&id)
                 .write(|db| sqlx::query(insert).bind(id).bind(note).execute(db))

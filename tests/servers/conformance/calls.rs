@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 use super::{DriverError, POOL, Store, use_whole_pool};
 use crate::support::*;
 
-async fn until_stalled(store: &impl Store, calls: usize) {
+pub(super) async fn until_stalled(store: &impl Store, calls: usize) {
     let what = format!("the server runs {calls} stalled calls");
     eventually(&what, async || store.stalled().await == calls).await;
 }

@@ -2,8 +2,9 @@
 
 pub(crate) mod calls;
 pub(crate) mod outages;
+pub(crate) mod queries;
 
-use futures::future::join_all;
+use futures::{Stream, future::join_all};
 use shardis::{Backend, Cluster};
 use shardis_harness::Server;
 use tokio::sync::Barrier;
@@ -48,6 +49,9 @@ pub(crate) trait Store: Sized + 'static {
     fn notes(
         db: Lease<Self>,
     ) -> impl Future<Output = Result<Vec<String>, DriverError<Self>>> + Send;
+
+    /// The only note, over and over, fetched from the server as the stream is read.
+    fn endless(db: Lease<Self>) -> impl Stream<Item = Result<String, DriverError<Self>>> + Send;
 
     /// Keeps the server busy for longer than any test.
     fn stall(db: Lease<Self>) -> impl Future<Output = Result<(), DriverError<Self>>> + Send;
@@ -104,6 +108,10 @@ macro_rules! suite {
             calls::the_probe_passes_while_every_connection_is_busy,
             calls::shutdown_waits_for_calls_and_closes_connections,
             calls::shutdown_stops_calls_that_outlast_the_grace_time,
+            queries::a_shard_killed_midway_is_cut_off_after_the_rows_it_gave,
+            queries::a_shard_killed_midway_ends_a_strict_stream_with_an_error,
+            queries::a_dropped_stream_stops_on_the_server_and_frees_its_lease,
+            queries::notes_written_by_key_come_back_by_page_and_by_key,
         }
     };
     ($store:ty, $needs:literal: $($module:ident::$scenario:ident,)*) => {$(

@@ -1,5 +1,6 @@
 //! The conformance suite, with the node's own client and with the application's.
 
+use futures::{Stream, TryStreamExt};
 use shardis::mongo::{
     Lease, Mongo,
     mongodb::{
@@ -60,6 +61,19 @@ impl<const FROM_CLIENT: bool> Store for MongoStore<FROM_CLIENT> {
 
     async fn notes(db: Lease) -> Result<Vec<String>, Error> {
         super::notes(db).await
+    }
+
+    fn endless(db: Lease) -> impl Stream<Item = Result<String, Error>> + Send {
+        let copies = db.stream(|db| async move {
+            let thousandfold = [
+                doc! { "$set": { "copy": { "$range": [0, 1000] } } },
+                doc! { "$unwind": "$copy" },
+            ];
+            let stages = thousandfold.into_iter().cycle().take(8);
+            let notes = db.collection::<Document>("notes");
+            notes.aggregate(stages).batch_size(50).await
+        });
+        copies.map_ok(|copy| copy.get_str("note").unwrap().to_owned())
     }
 
     async fn stall(db: Lease) -> Result<(), Error> {

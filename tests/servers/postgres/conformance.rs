@@ -1,5 +1,6 @@
 //! The conformance suite, with the node's own pool and with the application's.
 
+use futures::Stream;
 use shardis::postgres::{Lease, Postgres};
 use shardis_harness::{PostgresServer, Server};
 use sqlx::{Error, postgres::PgPoolOptions};
@@ -52,6 +53,12 @@ impl<const FROM_POOL: bool> Store for PgStore<FROM_POOL> {
     async fn notes(db: Lease) -> Result<Vec<String>, Error> {
         let query = sqlx::query_scalar("select note from notes");
         query.fetch_all(db).await
+    }
+
+    fn endless(db: Lease) -> impl Stream<Item = Result<String, Error>> + Send {
+        // Wide rows, so that few of them fit in the buffers of a socket.
+        let sql = "select note, repeat('x', 4000), generate_series(1, 1e18::int8) from notes";
+        sqlx::query_scalar(sql).fetch(db)
     }
 
     async fn stall(db: Lease) -> Result<(), Error> {

@@ -1,5 +1,6 @@
 //! The conformance suite, from a URL and from the application's client.
 
+use futures::{Stream, stream};
 use shardis::redis::{
     Lease, Redis,
     redis::{AsyncCommands, Client, RedisError, RedisResult},
@@ -51,6 +52,13 @@ impl<const FROM_CLIENT: bool> Store for RedisStore<FROM_CLIENT> {
 
     async fn notes(mut db: Lease) -> RedisResult<Vec<String>> {
         db.lrange("notes", 0, -1).await
+    }
+
+    fn endless(db: Lease) -> impl Stream<Item = RedisResult<String>> + Send {
+        stream::try_unfold(db, |mut db| async move {
+            let note: String = db.lindex("notes", 0).await?;
+            Ok(Some((note, db)))
+        })
     }
 
     async fn stall(mut db: Lease) -> RedisResult<()> {
