@@ -3,8 +3,8 @@
 use std::{fmt, io, time::Duration};
 
 use mongodb::error::{
-    Error, ErrorKind, SYSTEM_OVERLOADED_ERROR, TRANSIENT_TRANSACTION_ERROR, WriteConcernError,
-    WriteFailure,
+    Error, ErrorKind, NO_WRITES_PERFORMED, RETRYABLE_WRITE_ERROR, SYSTEM_OVERLOADED_ERROR,
+    TRANSIENT_TRANSACTION_ERROR, WriteConcernError, WriteFailure,
 };
 use shardis_core::{Fault, time::Human};
 
@@ -24,6 +24,7 @@ const AUTHENTICATION_FAILED: i32 = 18;
 #[derive(Debug)]
 pub(super) enum Unfit {
     NoPrimary(Duration),
+    NotPrimary,
     CannotServe,
     NoMember,
 }
@@ -34,6 +35,7 @@ impl fmt::Display for Unfit {
             Self::NoPrimary(time) => {
                 write!(f, "the replica set has had no primary for {}", Human(*time))
             }
+            Self::NotPrimary => f.write_str("not primary: this member takes no writes"),
             Self::CannotServe => f.write_str("cannot serve reads: neither primary nor secondary"),
             Self::NoMember => f.write_str("no server is a member of the expected replica set"),
         }
@@ -52,7 +54,7 @@ pub(super) fn classify(error: &Error) -> Fault {
     match &*error.kind {
         _ if is_broken(error) => Fault::Node,
         ErrorKind::Io(cause) => match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
-            Some(Unfit::NoPrimary(_)) => Fault::WrongRole,
+            Some(Unfit::NoPrimary(_) | Unfit::NotPrimary) => Fault::WrongRole,
             Some(Unfit::NoMember) => Fault::Config,
             // That is how rustls reports a certificate or protocol that it does not accept.
             _ if cause.kind() == io::ErrorKind::InvalidData => Fault::Config,
@@ -65,6 +67,7 @@ pub(super) fn classify(error: &Error) -> Fault {
         | ErrorKind::Shutdown => Fault::Config,
         ErrorKind::Command(refusal) => match refusal.code {
             code if CHANGING_STATE.contains(&code) => Fault::Node,
+            code if NOT_PRIMARY.contains(&code) && may_hide_a_write(error) => Fault::Node,
             code if NOT_PRIMARY.contains(&code) => Fault::WrongRole,
             AUTHENTICATION_FAILED => Fault::Config,
             // The same code refuses one command to a user who may run others.
@@ -83,6 +86,11 @@ pub(super) fn classify(error: &Error) -> Fault {
             _ => Fault::Query,
         },
     }
+}
+
+/// Whether a refusal may be that of the driver's retry, whose first attempt was applied.
+fn may_hide_a_write(error: &Error) -> bool {
+    error.contains_label(RETRYABLE_WRITE_ERROR) && !error.contains_label(NO_WRITES_PERFORMED)
 }
 
 /// Whether a connection that had been made was lost.

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use super::{
     Lease,
+    errors::Unfit,
     source::Source,
     watched::{PRIMARY, Watched},
 };
@@ -19,6 +20,8 @@ use super::{
 /// For how long the primary's answer vouches for it. A write cannot be run again, so it is better
 /// to learn of a dead server before it is sent.
 const TRUSTED: Duration = Duration::from_millis(25);
+/// The pool of a client that sends only those checks.
+const CHECK_CONNECTIONS: u32 = 2;
 
 pub(super) struct Link {
     state: Mutex<State>,
@@ -65,7 +68,10 @@ impl Link {
         if request.is_write() {
             let confirmed = *open.confirmed.lock();
             if !watched.is_ready(true) || confirmed.is_none_or(|at| at.elapsed() > TRUSTED) {
-                Box::pin(watched.hello(&PRIMARY)).await?;
+                // A secondary's own refusal can look like that of a retry, and so leave a doubt.
+                if !Box::pin(watched.hello(&PRIMARY)).await?.writable {
+                    return Err(Unfit::NotPrimary.into());
+                }
                 *open.confirmed.lock() = Some(Instant::now());
             }
         } else if !watched.is_ready(false) {
@@ -88,7 +94,12 @@ impl Link {
             State::Open(open) => return Ok(open.clone()),
             State::Closed => return Err(ErrorKind::Shutdown.into()),
         };
-        let watched = Watched::open(source, |_| {}).await?;
+        let watched = Watched::open(source, |options| {
+            if theirs.is_some() {
+                options.max_pool_size = Some(CHECK_CONNECTIONS);
+            }
+        })
+        .await?;
         let client = theirs.as_ref().unwrap_or(&watched.client);
         let open = Arc::new(Open {
             database: client.database(&source.database),

@@ -8,6 +8,7 @@ use mongodb::{
 };
 use shardis_core::ConfigError;
 
+use super::watched::ELECTION;
 use crate::common::url;
 
 const STORE: &str = "MongoDB";
@@ -94,9 +95,15 @@ impl Source {
         options.max_pool_size = Some(size);
         options.min_pool_size = options.min_pool_size.map(|least| least.min(size));
         options.connect_timeout = Some(self.connect_timeout);
-        options
-            .server_selection_timeout
-            .get_or_insert(self.connect_timeout);
+        // A retry that gave up during an election would leave its write in doubt, and count
+        // against the node.
+        let is_set = options.repl_set_name.is_some() || options.hosts.len() > 1;
+        let patience = if is_set && options.direct_connection != Some(true) {
+            self.connect_timeout.max(ELECTION)
+        } else {
+            self.connect_timeout
+        };
+        options.server_selection_timeout.get_or_insert(patience);
         if let Some(path) = &self.root_certificate {
             let mut tls = match options.tls.take() {
                 Some(Tls::Enabled(tls)) => tls,

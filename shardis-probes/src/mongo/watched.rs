@@ -24,7 +24,7 @@ use crate::common::io::connect_timed_out;
 
 /// How long a set may lack a primary before calls stop waiting for one. With MongoDB's defaults,
 /// members notice a dead primary after 10 s.
-const ELECTION: Duration = Duration::from_secs(20);
+pub(super) const ELECTION: Duration = Duration::from_secs(20);
 /// Time for the driver to look at every member again, which it does at most twice a second.
 pub(super) const FRESH_LOOK: Duration = Duration::from_secs(1);
 /// How many broken connections one `hello` puts down to age.
@@ -165,7 +165,9 @@ impl Watched {
         // The orderly way lets dropped cursors be killed, but waits for ever on one that is held.
         let orderly = self.client.clone().shutdown();
         if timeout(FRESH_LOOK / 2, orderly).await.is_err() {
-            self.client.clone().shutdown().immediate(true).await;
+            // Even this tells the server to end its sessions, and a frozen one never answers.
+            let forced = self.client.clone().shutdown().immediate(true);
+            let _ = timeout(FRESH_LOOK / 2, forced).await;
         }
     }
 }

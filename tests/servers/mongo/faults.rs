@@ -32,11 +32,17 @@ async fn a_duplicate_key_is_the_callers_error() {
 async fn the_servers_codes_are_classed() {
     let server = MongoServer::start().await;
     let concern = |code: i32| doc! { "writeConcernError": { "code": code, "errmsg": "no" } };
+    let not_primary = |labels: &[&str]| doc! { "errorCode": 10107, "errorLabels": labels };
     for (mut data, fault) in [
         (doc! { "errorCode": 50 }, Fault::Query),
         (doc! { "errorCode": 13 }, Fault::Query),
         (doc! { "errorCode": 112 }, Fault::Transient),
         (doc! { "errorCode": 10107 }, Fault::WrongRole),
+        (not_primary(&["RetryableWriteError"]), Fault::Node),
+        (
+            not_primary(&["RetryableWriteError", "NoWritesPerformed"]),
+            Fault::WrongRole,
+        ),
         (doc! { "errorCode": 11602 }, Fault::Node),
         (doc! { "closeConnection": true }, Fault::Node),
         (concern(64), Fault::Query),
@@ -70,4 +76,23 @@ async fn a_reply_cut_at_any_point_is_the_nodes_fault() {
         let error = add(db, "cut-here").await.unwrap_err();
         assert_eq!(Mongo::classify(&error), Fault::Node, "{bytes}: {error}");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs MongoDB"]
+async fn closing_does_not_wait_for_a_frozen_server() {
+    let server = MongoServer::start().await;
+    let node = node(server.url());
+    let db = node.lease().await.unwrap();
+    // Two sessions, so that the forced shutdown too has one to end.
+    let mut held = db.client().start_session().await.unwrap();
+    let collection = db.collection("c");
+    collection
+        .insert_one(doc! {})
+        .session(&mut held)
+        .await
+        .unwrap();
+    add(db, "x").await.unwrap();
+    server.freeze();
+    promptly(node.close()).await;
 }

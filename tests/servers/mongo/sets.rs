@@ -8,6 +8,7 @@ use shardis::{
     mongo::{Mongo, mongodb::bson::doc},
 };
 use shardis_harness::{MongoServer, MongoSet, eventually};
+use tokio::sync::Barrier;
 
 use super::{add, client, node, notes};
 use crate::support::*;
@@ -152,4 +153,31 @@ async fn a_set_that_stays_without_a_primary_says_so_and_serves_the_reads_that_it
     assert_kind!(error, ShardUnavailable);
     assert_says(error, "no primary");
     assert_eq!(report(&cluster, "a").status(), HealthStatus::Degraded);
+}
+
+#[tokio::test]
+#[ignore = "needs MongoDB"]
+async fn writes_that_meet_a_step_down_outlast_the_connect_timeout_and_eject_nothing() {
+    let set = MongoSet::start(1).await;
+    let cluster = probed([node(set.url()).connect_timeout(Duration::from_secs(2))]).await;
+    let (leased, stepped_down) = (&Barrier::new(5), &Barrier::new(5));
+    let writes = join_all((0..4).map(|_| {
+        cluster.key(&1).write(|db| async move {
+            leased.wait().await;
+            stepped_down.wait().await;
+            add(db, "x").await
+        })
+    }));
+    let election = async {
+        leased.wait().await;
+        set.step_down().await;
+        stepped_down.wait().await;
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        set.elect(0).await;
+    };
+    for write in tokio::join!(writes, election).0 {
+        write.unwrap();
+    }
+    assert_eq!(cluster.key(&1).read(notes).await.unwrap().len(), 4);
+    assert_never_blamed(&cluster, "a");
 }
