@@ -9,10 +9,10 @@ use futures::{
 use parking_lot::Mutex;
 use redis::{RedisError, RedisResult};
 use shardis_core::LeaseRequest;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, TryAcquireError};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Dedicated, connector::Connector, link::Link};
+use super::{Dedicated, connector::Connector, errors, link::Link};
 
 /// Keeps a stream of writes to a replica from becoming a stream of connects.
 const RENEW_AFTER: Duration = Duration::from_secs(1);
@@ -100,9 +100,13 @@ impl Connections {
         outcome.boxed().shared()
     }
 
+    /// Never waits for a slot: inside a call's closure, that time would be held against the node.
     pub(super) async fn dedicated(&self) -> RedisResult<Dedicated> {
-        let slot = Arc::clone(&self.dedicated).acquire_owned().await;
-        let slot = slot.map_err(|_| closed())?;
+        let slot = Arc::clone(&self.dedicated).try_acquire_owned();
+        let slot = slot.map_err(|error| match error {
+            TryAcquireError::NoPermits => errors::no_slot(),
+            TryAcquireError::Closed => closed(),
+        })?;
         Ok(Dedicated::new(self.connector.connect().await?, slot))
     }
 

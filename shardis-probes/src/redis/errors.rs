@@ -7,12 +7,20 @@ use shardis_core::Fault;
 
 use crate::common;
 
+const NO_SLOT: &str = "all dedicated connections are in use; raise dedicated_connections";
+
+/// The refusal of a dedicated connection beyond the node's limit.
+pub(super) fn no_slot() -> RedisError {
+    (ErrorKind::Client, "overloaded", NO_SLOT.to_owned()).into()
+}
+
 pub(super) fn classify(error: &RedisError) -> Fault {
     let error = &root(error);
     let by_code = error.code().map(|code| by_code(code, error.detail()));
     match (error.kind(), by_code) {
         (ErrorKind::AuthenticationFailed, None | Some(Fault::Query)) => Fault::Config,
         (_, Some(fault)) => fault,
+        (ErrorKind::Client, _) if error.detail() == Some(NO_SLOT) => Fault::Overloaded,
         (ErrorKind::Io, _) => Fault::Node,
         (ErrorKind::InvalidClientConfig | ErrorKind::RESP3NotSupported, _) => Fault::Config,
         _ => Fault::Query,
@@ -59,6 +67,7 @@ pub(super) fn describe(error: &RedisError) -> String {
     }
     match (error.code(), error.detail()) {
         (Some(code), Some(detail)) => format!("{code} {detail}"),
+        (None, Some(NO_SLOT)) => NO_SLOT.to_owned(),
         _ => error.to_string().replace(" - InvalidClientConfig", ""),
     }
 }

@@ -42,8 +42,8 @@ impl Lease {
         }
     }
 
-    /// Trades the lease for a connection that no other call uses. It waits while the node has its
-    /// [limit](super::Redis::dedicated_connections) of them open.
+    /// Trades the lease for a connection that no other call uses. It fails at once, as overloaded,
+    /// while the node has its [limit](super::Redis::dedicated_connections) of them open.
     ///
     /// # Cancellation
     /// Dropping the future gives up its place, and closes any half-made connection.

@@ -52,7 +52,7 @@ impl Redis {
     }
 
     /// How many [`Dedicated`](super::Dedicated) connections can be open at once: 32 by default.
-    /// Further calls that need one wait for it, until their deadline.
+    /// A further call that needs one fails at once, as overloaded.
     #[must_use]
     pub fn dedicated_connections(mut self, limit: usize) -> Self {
         self.dedicated_connections = limit;

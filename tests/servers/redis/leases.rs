@@ -68,8 +68,11 @@ async fn blocked_calls_are_limited_and_hold_up_no_other() {
     let push = async {
         let blocked = async || server.info("blocked_clients").await == "1";
         eventually("the pop blocks", blocked).await;
-        let second = cluster.key(&1).timeout(SHORT).read(|db| db.dedicated());
-        assert_kind!(second.await.unwrap_err(), Timeout);
+        let second = cluster.key(&1).write(|db| db.dedicated());
+        let error = second.await.unwrap_err();
+        assert_kind!(error, Overloaded);
+        assert_says(&error, "all dedicated connections are in use");
+        assert_never_blamed(&cluster, "a");
         let call = cluster.key(&1);
         let push = call.write(|mut db| async move { db.rpush::<_, _, ()>("jobs", "j").await });
         push.await.unwrap();
