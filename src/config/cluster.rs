@@ -8,7 +8,7 @@ use shardis_query::{Cluster, ClusterBuilder};
 
 use super::{
     FromConfig, Store,
-    problem::{At, Problem},
+    problem::{At, Problem, without_secrets},
     routing::routing,
     schema::{ClusterSection, ShardSection},
     store::StoreSection,
@@ -37,15 +37,13 @@ impl ClusterConfig {
             let checked = checked.and_then(|()| shard_urls(shard, &mut store));
             urls.push(checked.map_err(|problem| problem.at_item("shards", index))?);
         }
-        let (Some(store), Some([url, ..])) = (store, urls.first().map(Vec::as_slice)) else {
+        let Some(store) = store else {
             return Err(Problem::new(
                 "there are no shards; add one, with an `id` and a `url`",
             ));
         };
-        let options = section.store.check(store).and_then(|()| {
-            stores::check(store, url, &section.store).map_err(|error| Problem::of_option(&error))
-        });
-        options.map_err(|problem| problem.at("store"))?;
+        section.store.check(store).map_err(|p| p.at("store"))?;
+        check_nodes(store, &urls, &section.store)?;
         section.health.check()?;
         check_options(&section)?;
         let routing = routing(&section)?;
@@ -153,6 +151,26 @@ fn shard_urls(shard: &ShardSection, store: &mut Option<Store>) -> Result<Vec<Str
     Ok(urls)
 }
 
+/// Tries the store's options on every URL. If they suit none the mistake is in the options, and
+/// otherwise in the first URL that they do not suit.
+fn check_nodes(store: Store, urls: &[Vec<String>], options: &StoreSection) -> Result<(), Problem> {
+    let check = |url: &String| stores::check(store, url, options);
+    for (shard, nodes) in urls.iter().enumerate() {
+        for (number, url) in nodes.iter().enumerate() {
+            let Err(error) = check(url) else { continue };
+            if urls.iter().flatten().all(|url| check(url).is_err()) {
+                return Err(Problem::of_option(&error).at("store"));
+            }
+            let problem = match number {
+                0 => Problem::new(error).at("url"),
+                _ => Problem::new(error).at_item("replicas", number - 1),
+            };
+            return Err(problem.at_item("shards", shard));
+        }
+    }
+    Ok(())
+}
+
 /// What the builder would refuse too, caught here, where its line is known.
 fn check_options(section: &ClusterSection) -> Result<(), Problem> {
     let zeros = [
@@ -184,7 +202,8 @@ fn check_options(section: &ClusterSection) -> Result<(), Problem> {
 
 impl<'de> Deserialize<'de> for ClusterConfig {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        Self::check(ClusterSection::deserialize(from)?).map_err(de::Error::custom)
+        let section = ClusterSection::deserialize(from).map_err(without_secrets)?;
+        Self::check(section).map_err(de::Error::custom)
     }
 }
 

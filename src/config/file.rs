@@ -9,7 +9,7 @@ use toml::de::DeTable;
 
 use super::{
     ClusterConfig, FromConfig, encoding,
-    problem::{At, Problem},
+    problem::{At, Problem, unquoted, without_secrets},
     schema::FileSection,
 };
 
@@ -98,15 +98,6 @@ impl TopologyFile {
     }
 }
 
-/// Serde quotes text that is in the wrong place, and that text is often a URL.
-fn unquoted(message: &str) -> String {
-    let text = message.strip_prefix("invalid type: string ");
-    match text.and_then(|rest| rest.rsplit_once("\", expected ")) {
-        Some((_, expected)) => format!("invalid type: text, expected {expected}"),
-        None => message.to_owned(),
-    }
-}
-
 impl FromStr for TopologyFile {
     type Err = ConfigError;
 
@@ -118,6 +109,7 @@ impl FromStr for TopologyFile {
 
 impl<'de> Deserialize<'de> for TopologyFile {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        Self::check(FileSection::deserialize(from)?).map_err(de::Error::custom)
+        let section = FileSection::deserialize(from).map_err(without_secrets)?;
+        Self::check(section).map_err(de::Error::custom)
     }
 }

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use shardis_core::ConfigError;
+use serde::de;
+use shardis_core::{ConfigError, text};
 use toml::de::DeTable;
 
 pub(super) struct Problem {
@@ -92,5 +93,26 @@ pub(super) trait At<T> {
 impl<T, E: fmt::Display> At<T> for Result<T, E> {
     fn at(self, key: &str) -> Result<T, Problem> {
         self.map_err(|error| Problem::new(error).at(key))
+    }
+}
+
+/// Serde quotes text that is in the wrong place, and that text is often a URL.
+pub(super) fn unquoted(message: &str) -> String {
+    // Some formats put a path first.
+    let Some((path, rest)) = message.split_once("invalid type: string ") else {
+        return message.to_owned();
+    };
+    match rest.rsplit_once(", expected ") {
+        Some((_, expected)) => format!("{path}invalid type: text, expected {expected}"),
+        None => format!("{path}invalid type: text"),
+    }
+}
+
+/// Another format's error with no secret in it. One that has none keeps its own form and position.
+pub(super) fn without_secrets<E: de::Error>(error: E) -> E {
+    let message = error.to_string();
+    match text::redact(&unquoted(&message)) {
+        clean if clean == message => error,
+        clean => E::custom(clean),
     }
 }

@@ -16,6 +16,11 @@ pub(super) fn routing(cluster: &ClusterSection) -> Result<Routing, Problem> {
     if cluster.fallback.is_some() && !is_directory {
         return Err(r#"`fallback` needs routing = "directory""#).at("fallback");
     }
+    if cluster.key_type.is_some() && !is_directory && cluster.routing != Some(Name::Ranges) {
+        let message =
+            r#"`key_type` needs routing = "ranges" or "directory"; set one, or remove it"#;
+        return Err(message).at("key_type");
+    }
     let name = if is_directory {
         cluster.fallback
     } else {
@@ -109,6 +114,13 @@ fn key(word: &Word, key_type: Option<KeyType>) -> Result<Key<'static>, String> {
             return Err(format!(
                 "the key {:?} could be text or another type; set the cluster's key_type",
                 word.text
+            ));
+        }
+        None if word.text.contains(',') => {
+            return Err(format!(
+                "{} could be one key or several; write each as an item of its own, \
+                 or set key_type = \"text\"",
+                quote(&word.text)
             ));
         }
         None => KeyType::Text,

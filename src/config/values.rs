@@ -121,9 +121,24 @@ impl Scalar for Span {
             ));
         }
         // In lower case, or "5M" would be five months.
-        let duration = humantime::parse_duration(&text.to_lowercase());
-        let wrong = |_| format!("{} is no duration; write {}", quote(text), Self::EXPECTED);
-        duration.map(Self).map_err(wrong)
+        let duration = sum_of_terms(&text.to_lowercase());
+        let wrong = || format!("{} is no duration; write {}", quote(text), Self::EXPECTED);
+        duration.map(Self).ok_or_else(wrong)
+    }
+}
+
+/// Adds up terms such as `1h 30m` one by one, since humantime panics on some sums that overflow.
+fn sum_of_terms(mut text: &str) -> Option<Duration> {
+    let mut sum = Duration::ZERO;
+    loop {
+        let unit = text.find(char::is_alphabetic).unwrap_or(text.len());
+        let next = text[unit..].find(|c: char| c.is_ascii_digit());
+        let (term, rest) = text.split_at(next.map_or(text.len(), |next| unit + next));
+        sum = sum.checked_add(humantime::parse_duration(term).ok()?)?;
+        if rest.is_empty() {
+            return Some(sum);
+        }
+        text = rest;
     }
 }
 
@@ -186,6 +201,14 @@ impl<'de> Deserialize<'de> for Words {
 
             fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<Word>, E> {
                 Ok(vec![Word::from_text(text).map_err(E::custom)?])
+            }
+
+            fn visit_i64<E: de::Error>(self, number: i64) -> Result<Vec<Word>, E> {
+                Ok(vec![Word::from_number(number.into()).map_err(E::custom)?])
+            }
+
+            fn visit_u64<E: de::Error>(self, number: u64) -> Result<Vec<Word>, E> {
+                Ok(vec![Word::from_number(number.into()).map_err(E::custom)?])
             }
 
             fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Vec<Word>, A::Error> {

@@ -263,3 +263,85 @@ async fn a_cluster_from_a_file_runs_with_the_files_options() {
     assert_eq!(error.kind(), ErrorKind::Timeout);
     assert!(error.to_string().ends_with("after 1 ms"), "{error}");
 }
+
+#[test]
+fn a_misplaced_url_inside_other_settings_shows_no_password() {
+    use serde::de::value::{Error, MapDeserializer};
+
+    let cluster = r#"{"shards": ["postgres://app:hunter2 x@db/x"]}"#;
+    let file = format!(r#"{{"clusters": {{"x": {cluster}}}}}"#);
+    let plain = MapDeserializer::<_, Error>::new([("shards", "hunter2")].into_iter());
+    for message in [
+        serde_json::from_str::<ClusterConfig>(cluster)
+            .unwrap_err()
+            .to_string(),
+        serde_json::from_str::<TopologyFile>(&file)
+            .unwrap_err()
+            .to_string(),
+        ClusterConfig::deserialize(plain).unwrap_err().to_string(),
+    ] {
+        assert!(
+            message.contains("invalid type: text, expected a") && !message.contains("hunter2"),
+            "{message}"
+        );
+    }
+}
+
+/// A cluster of one shard, with `head` from line 2 and the shard's `keys` on the last line.
+fn one_shard(head: &str, keys: &str) -> Result<TopologyFile, String> {
+    load(format!(
+        "[clusters.x]\n{head}\n[[clusters.x.shards]]\nid = 'a'\nurl = 'rediss://r'\n{keys}"
+    ))
+}
+
+#[test]
+fn durations_add_up_and_one_that_overflows_is_an_error() {
+    let file = one_shard("health.probe_timeout = '1m 1.5 s500ms'", "").unwrap();
+    let options = HealthOptions::responsive().probe_timeout(ms(62_000));
+    assert_eq!(file.cluster("x").unwrap().health_options(), options);
+    for text in [
+        "18446744073709551615s 1000ms",
+        "18446744073709551615s 500ms 500ms",
+        "9223372036854775807s 9223372036854775808s 0.5s 0.5s",
+        "1844674407 3709551615s1000000000ns",
+        "1s 5",
+        "",
+    ] {
+        let message = one_shard(&format!("timeout = '{text}'"), "").unwrap_err();
+        assert!(message.contains("is no duration"), "{message}");
+    }
+}
+
+#[test]
+fn a_lone_number_is_a_list_and_a_comma_is_no_guess() {
+    let directory = "routing = 'directory'";
+    let file = one_shard(directory, "pinned = 42").unwrap();
+    let pinned: Vec<_> = file.cluster("x").unwrap().placement().pinned().collect();
+    assert_eq!(pinned, [&shardis::Key::Int(42)]);
+    let rest =
+        "slots = 5\n[[clusters.x.shards]]\nid = 'b'\nurl = 'redis://s'\nslots = '0-4,6-16383'";
+    one_shard("routing = 'redis-slots'", rest).unwrap();
+
+    let joined = "pinned = ['42,77']";
+    let message = one_shard(directory, joined).unwrap_err();
+    assert!(message.contains("line 6: \"42,77\" could be"), "{message}");
+    one_shard(&format!("{directory}\nkey_type = 'text'"), joined).unwrap();
+}
+
+#[test]
+fn a_key_type_that_the_routing_would_ignore_is_refused() {
+    let message = one_shard("key_type = 'int'", "").unwrap_err();
+    assert!(message.contains("line 2: `key_type` needs"), "{message}");
+}
+
+#[test]
+fn store_options_are_checked_against_every_url() {
+    for (keys, line) in [
+        ("replicas = ['rediss://s',\n'redis://t']", 7),
+        ("[[clusters.x.shards]]\nid = 'b'\nurl = 'redis://t'", 8),
+    ] {
+        let message = one_shard("store.tls_root_certificate = 'ca.pem'", keys).unwrap_err();
+        let expected = format!("line {line}: tls_root_certificate needs");
+        assert!(message.contains(&expected), "{message}");
+    }
+}
