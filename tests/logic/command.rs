@@ -44,13 +44,13 @@ impl Desk {
     }
 
     /// The exit code, the output and the errors.
-    fn run(&self, line: &str, input: &str) -> (i32, String, String) {
+    fn run(&self, line: &str, input: impl AsRef<[u8]>) -> (i32, String, String) {
         let mut child = self.command(line).spawn().unwrap();
         child
             .stdin
             .take()
             .unwrap()
-            .write_all(input.as_bytes())
+            .write_all(input.as_ref())
             .unwrap();
         let output = child.wait_with_output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
@@ -85,6 +85,12 @@ fn route_names_a_bad_key_and_goes_on() {
     let complaint = "shardis: line 2: the key \"x\" is not an integer\n";
     let expected = (2, "4\tb\n5\tc\n".into(), complaint.into());
     assert_eq!(desk.run("route old.toml --type int", "4\nx\n5\n"), expected);
+    let complaint = "shardis: line 2: the key is not UTF-8\n";
+    let expected = (2, "4\tb\n5\tc\n".into(), complaint.into());
+    assert_eq!(
+        desk.run("route old.toml --type int", b"4\n\xff\n5\n"),
+        expected
+    );
     let (code, _, errors) = desk.run("route old.toml --type text 4", "");
     assert!(
         code == 2 && errors.contains("places integer keys, not text"),
@@ -176,4 +182,49 @@ fn plan_lists_ranges_and_pins_and_guesses_no_share_of_an_open_range() {
         counted.starts_with("x: 25.0% of keys would move (1 of 4 in your keys)"),
         "{counted}"
     );
+}
+
+#[test]
+fn check_creates_no_file() {
+    let by_url = cluster("", &[("a", "")]).replace("a.db", "a.db?mode=rwc");
+    let by_option = cluster("store.create_if_missing = true", &[("a", "")]);
+    let desk = Desk::new(&by_option, &by_url);
+    for line in ["check old.toml", "check new.toml"] {
+        assert_eq!(desk.run(line, "").0, 1);
+        assert!(!desk.0.path().join("a.db").exists());
+    }
+}
+
+fn one_range(ends: &str) -> String {
+    let ranges = format!("ranges = [{{ {ends} }}]");
+    cluster("routing = 'ranges'", &[("a", &ranges)])
+}
+
+#[test]
+fn plan_lists_the_ranges_that_lose_their_shard() {
+    for (new, lost) in [
+        ("from = 50, below = 100", "keys from 100"),
+        ("from = 60", "keys from 50 and below 60"),
+        ("below = 'm'", "keys from 50"),
+    ] {
+        let plan = Desk::new(&one_range("from = 50"), &one_range(new)).plan();
+        let listed = format!("--keys\n  a -> (no shard)  {lost}\n");
+        assert!(plan.ends_with(&listed), "{plan}");
+    }
+    let wider = Desk::new(&one_range("from = 50"), &one_range("from = 0"));
+    assert_eq!(wider.plan(), "x: 0% of keys would move\n");
+}
+
+#[test]
+fn plan_asks_for_keys_between_a_hash_and_ranges() {
+    let plan = Desk::new(&by("jump", "a"), &one_range("from = 0, below = 9")).plan();
+    assert!(plan.ends_with("give them with --keys\n"), "{plan}");
+}
+
+#[test]
+fn plan_says_how_many_keys_it_left_out() {
+    let desk = Desk::new(&one_range("from = 50"), &one_range("from = 50"));
+    let (_, plan, _) = desk.run("plan old.toml new.toml --keys - --type int", "50\n1\n2\n");
+    let note = "left out: 2 with no shard in the old file, the first on line 2\n";
+    assert!(plan.ends_with(note), "{plan}");
 }

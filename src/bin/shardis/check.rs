@@ -1,6 +1,7 @@
 //! `shardis check`.
 
 use std::{
+    convert::identity,
     io::{self, IsTerminal},
     path::PathBuf,
     process::ExitCode,
@@ -47,19 +48,24 @@ pub(crate) fn run(arguments: &Arguments) -> Fallible<ExitCode> {
 
 async fn probe(name: &str, config: &ClusterConfig) -> Fallible<ClusterHealth> {
     match config.store() {
-        Store::Postgres => probe_as::<Postgres>(name, config).await,
-        Store::Mongo => probe_as::<Mongo>(name, config).await,
-        Store::Redis => probe_as::<Redis>(name, config).await,
-        Store::Sqlite => probe_as::<Sqlite>(name, config).await,
+        Store::Postgres => probe_as::<Postgres>(name, config, identity).await,
+        Store::Mongo => probe_as::<Mongo>(name, config, identity).await,
+        Store::Redis => probe_as::<Redis>(name, config, identity).await,
+        // A check changes nothing, and an empty file of its own making would pass it.
+        Store::Sqlite => probe_as(name, config, |node: Sqlite| node.create_if_missing(false)).await,
         other => Err(format!("cannot probe {other}"))?,
     }
 }
 
-async fn probe_as<B: FromConfig>(name: &str, config: &ClusterConfig) -> Fallible<ClusterHealth> {
+async fn probe_as<B: FromConfig>(
+    name: &str,
+    config: &ClusterConfig,
+    adjust: fn(B) -> B,
+) -> Fallible<ClusterHealth> {
     // Whatever the file's policy, there is one probe here, and it decides.
     let options = config.health_options().unhealthy_threshold(1);
     let policy = ReactivePolicy::new(options.reactive_tracking(true));
-    let cluster = config.builder::<B>(name)?.health(policy).build()?;
+    let cluster = config.builder_with(name, adjust)?.health(policy).build()?;
     cluster.probe_now().await;
     let health = cluster.health();
     cluster.shutdown(std::time::Duration::ZERO).await;

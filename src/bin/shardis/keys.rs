@@ -2,6 +2,9 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
+/// A line's text, or why it has none.
+pub(crate) type Line = Result<String, &'static str>;
+
 /// Lines of text, with no line end and no byte-order mark.
 pub(crate) struct Lines {
     input: BufReader<Box<dyn Read>>,
@@ -22,11 +25,11 @@ impl Lines {
     }
 
     /// The next line with its number. An empty one is a key only where `blanks` says so.
-    pub(crate) fn next(&mut self, blanks: bool) -> io::Result<Option<(usize, String)>> {
+    pub(crate) fn next(&mut self, blanks: bool) -> io::Result<Option<(usize, Line)>> {
         loop {
-            let mut line = String::new();
+            let mut line = Vec::new();
             self.number += 1;
-            let read = self.input.read_line(&mut line).map_err(|error| {
+            let read = self.input.read_until(b'\n', &mut line).map_err(|error| {
                 io::Error::other(format!(
                     "cannot read line {} of the keys: {error}",
                     self.number
@@ -35,13 +38,16 @@ impl Lines {
             if read == 0 {
                 return Ok(None);
             }
+            let Ok(line) = String::from_utf8(line) else {
+                return Ok(Some((self.number, Err("the key is not UTF-8"))));
+            };
             let mut key = line.strip_suffix('\n').unwrap_or(&line);
             key = key.strip_suffix('\r').unwrap_or(key);
             if self.number == 1 {
                 key = key.strip_prefix('\u{feff}').unwrap_or(key);
             }
             if blanks || !key.trim().is_empty() {
-                return Ok(Some((self.number, key.to_owned())));
+                return Ok(Some((self.number, Ok(key.to_owned()))));
             }
         }
     }

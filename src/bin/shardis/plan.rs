@@ -9,7 +9,7 @@ use std::{
 };
 
 use shardis::{
-    Key, Placement, ShardId,
+    Key, KeyRange, Placement, ShardId,
     config::{KeyType, TopologyFile},
 };
 
@@ -68,13 +68,20 @@ fn compare(old: &Placement, new: &Placement, arguments: &Arguments) -> Fallible<
         total: 0,
         moves: BTreeMap::new(),
     };
+    let mut left_out = String::new();
     let counted = match arguments.keys.as_ref().zip(arguments.key_type) {
         Some((path, key_type)) => {
-            tally.add_file(path, key_type)?;
+            if let Some((count, line)) = tally.add_file(path, key_type)? {
+                left_out = format!(
+                    "  left out: {count} with no shard in the old file, the first on line {line}\n"
+                );
+            }
             Some("your keys")
         }
         None => sample(old, new).map(|keys| {
-            keys.for_each(|key| tally.add(&Key::Int(key)));
+            for key in keys {
+                tally.add(&Key::Int(key));
+            }
             "an even sample"
         }),
     };
@@ -82,15 +89,19 @@ fn compare(old: &Placement, new: &Placement, arguments: &Arguments) -> Fallible<
     let share = match counted {
         Some(_) if tally.total == 0 => Err("none of the keys has a shard in the old file")?,
         Some(source) => tally.report(source),
-        None if exact.is_empty() && covers(old, new) => "0% of keys would move\n".into(),
+        None if exact.is_empty() && span(old).and(span(new)).is_some() => {
+            "0% of keys would move\n".into()
+        }
         None => "the share that would move depends on your keys; give them with --keys\n".into(),
     };
-    Ok(share + &indented(&exact))
+    Ok(share + &indented(&exact) + &left_out)
 }
 
 /// Keys that stand for all keys. Any do for a hash; ranges need integers with both ends closed.
 fn sample(old: &Placement, new: &Placement) -> Option<impl Iterator<Item = i128>> {
-    let (start, end) = match span(old).or(span(new)) {
+    let (start, end) = match span(old) {
+        // A hash says nothing of where the keys lie, and the new ranges may miss any of them.
+        None if span(new).is_some() => return None,
         None => (0, SAMPLE),
         Some((Some(Key::Int(start)), Some(Key::Int(end)))) => (*start, *end),
         Some(_) => return None,
@@ -111,19 +122,37 @@ fn span(placement: &Placement) -> Option<(End<'_>, End<'_>)> {
     Some((first.0.start(), last.0.end()))
 }
 
-/// Whether both go by ranges, over the same keys.
-fn covers(old: &Placement, new: &Placement) -> bool {
-    span(old) == span(new)
+/// The type of the keys that bound its ranges, if any do.
+fn range_type(placement: &Placement) -> Option<&'static str> {
+    let (first, _) = placement.ranges().next()?;
+    first.start().or(first.end()).map(Key::type_name)
 }
 
-/// The ranges and pinned keys that change hands, which a sample could miss.
+/// Where the new ranges send the old ranges' keys, in order. What they leave out has no shard.
+fn destinations<'a>(old: &Placement, new: &'a Placement) -> Vec<(KeyRange, Option<&'a ShardId>)> {
+    let Some((start, end)) = span(new) else {
+        return Vec::new();
+    };
+    if range_type(old)
+        .zip(range_type(new))
+        .is_some_and(|(old, new)| old != new)
+    {
+        return vec![(KeyRange::from(..), None)];
+    }
+    let below = start.map(|start| (KeyRange::new(None, Some(start.clone())), None));
+    let within = new.ranges().map(|(range, to)| (range.clone(), Some(to)));
+    let above = end.map(|end| (KeyRange::new(Some(end.clone()), None), None));
+    below.into_iter().chain(within).chain(above).collect()
+}
+
+/// The ranges and pinned keys that change hands or lose their shard, which a sample could miss.
 fn exact_moves(old: &Placement, new: &Placement) -> Vec<Vec<String>> {
-    let mut rows = Vec::new();
+    let (mut rows, destinations) = (Vec::new(), destinations(old, new));
     for (before, from) in old.ranges() {
-        for (after, to) in new.ranges().filter(|(_, to)| *to != from) {
+        for (after, to) in destinations.iter().filter(|(_, to)| *to != Some(from)) {
             let both = before.intersection(after);
             if !both.is_empty() {
-                rows.push(vec![arrow(from, Some(to)), both.to_string()]);
+                rows.push(vec![arrow(from, *to), both.to_string()]);
             }
         }
     }
@@ -159,26 +188,34 @@ struct Tally<'a> {
 }
 
 impl Tally<'_> {
-    fn add(&mut self, key: &Key<'_>) {
-        if let Some((from, to)) = change(self.old, self.new, key) {
-            self.total += 1;
-            if Some(from) != to {
-                *self.moves.entry((from, to)).or_default() += 1;
-            }
+    /// Counts a key if it has a shard in the old file, and says whether it has.
+    fn add(&mut self, key: &Key<'_>) -> bool {
+        let Some((from, to)) = change(self.old, self.new, key) else {
+            return false;
+        };
+        self.total += 1;
+        if Some(from) != to {
+            *self.moves.entry((from, to)).or_default() += 1;
         }
+        true
     }
 
-    fn add_file(&mut self, path: &Path, key_type: KeyType) -> Fallible<()> {
+    /// Returns how many keys were left out, if any were, and the line of the first.
+    fn add_file(&mut self, path: &Path, key_type: KeyType) -> Fallible<Option<(u64, usize)>> {
+        let mut left_out = None;
         let name = path.display();
         let mut lines = match path.to_str() {
             Some("-") => Lines::new(io::stdin()),
             _ => Lines::new(File::open(path).map_err(|error| format!("{name}: {error}"))?),
         };
         while let Some((number, text)) = lines.next(key_type == KeyType::Text)? {
-            let key = key_type.parse(&text);
-            self.add(&key.map_err(|error| format!("{name}: line {number}: {error}"))?);
+            let parse = || -> Fallible<_> { Ok(key_type.parse(&text?)?) };
+            let key = parse().map_err(|error| format!("{name}: line {number}: {error}"))?;
+            if !self.add(&key) {
+                left_out.get_or_insert((0, number)).0 += 1;
+            }
         }
-        Ok(())
+        Ok(left_out)
     }
 
     fn report(&self, source: &str) -> String {

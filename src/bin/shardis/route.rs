@@ -1,6 +1,7 @@
 //! `shardis route`.
 
 use std::{
+    fmt::Display,
     io::{self, BufWriter, Write},
     path::PathBuf,
     process::ExitCode,
@@ -63,7 +64,10 @@ impl<W: Write> Router<'_, W> {
         if keys.is_empty() {
             let mut lines = Lines::new(io::stdin());
             while let Some((number, key)) = lines.next(self.key_type == KeyType::Text)? {
-                self.route("line", number, &key)?;
+                match key {
+                    Ok(key) => self.route("line", number, &key)?,
+                    Err(why) => self.refuse("line", number, &why)?,
+                }
                 // Whoever sends one key at a time is waiting for its answer.
                 if lines.is_drained() {
                     self.out.flush()?;
@@ -77,13 +81,15 @@ impl<W: Write> Router<'_, W> {
         let owner = || -> Fallible<_> { Ok(self.placement.owner(&self.key_type.parse(text)?)?) };
         match owner() {
             Ok(owner) => writeln!(self.out, "{}\t{owner}", on_one_line(text)),
-            Err(error) => {
-                self.code = ExitCode::from(BAD_INPUT);
-                self.out.flush()?;
-                complain(&format_args!("{unit} {number}: {error}"));
-                Ok(())
-            }
+            Err(error) => self.refuse(unit, number, &error),
         }
+    }
+
+    fn refuse(&mut self, unit: &str, number: usize, why: &dyn Display) -> io::Result<()> {
+        self.code = ExitCode::from(BAD_INPUT);
+        self.out.flush()?;
+        complain(&format_args!("{unit} {number}: {why}"));
+        Ok(())
     }
 }
 
