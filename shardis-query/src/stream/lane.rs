@@ -91,21 +91,29 @@ where
     /// The next row, `None` at the end, or why the shard is missing.
     #[inline]
     pub(super) fn poll(&mut self) -> Poll<Result<Option<T>, Miss>> {
-        let mut cx = Context::from_waker(&self.bell);
-        let row = match &mut self.state {
-            State::Live(rows, attempt) => match ready!(rows.as_mut().poll_next(&mut cx)) {
-                Some(Err(error)) => Err(attempt.failed(attempt.diagnose(&error), error)),
-                Some(Ok(row)) => Ok(Some(row)),
-                None => Ok(None),
-            },
-            State::Opening(opening, _) => ready!(opening.poll_unpin(&mut cx)).map(|opened| {
-                let ((first, rest), attempt) = opened;
-                self.state = State::Live(rest, attempt.streaming());
-                first
-            }),
-            State::Ended => Ok(None),
+        let State::Live(rows, attempt) = &mut self.state else {
+            return self.open();
         };
-        Poll::Ready(row)
+        let row = ready!(
+            rows.as_mut()
+                .poll_next(&mut Context::from_waker(&self.bell))
+        );
+        Poll::Ready(
+            row.transpose()
+                .map_err(|error| attempt.failed(attempt.diagnose(&error), error)),
+        )
+    }
+
+    /// Polls a lane that is not live.
+    #[cold]
+    fn open(&mut self) -> Poll<Result<Option<T>, Miss>> {
+        let State::Opening(opening, _) = &mut self.state else {
+            return Poll::Ready(Ok(None));
+        };
+        let ((first, rest), attempt) =
+            ready!(opening.poll_unpin(&mut Context::from_waker(&self.bell)))?;
+        self.state = State::Live(rest, attempt.streaming());
+        Poll::Ready(Ok(first))
     }
 
     /// Ends the lane as having given all that was needed of it.

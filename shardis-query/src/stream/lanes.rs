@@ -23,6 +23,10 @@ pub(crate) trait Supply<T> {
     /// Asks for one more row of a lane.
     fn want(&mut self, place: usize);
 
+    /// The next row of a lane that is not wanted yet, or `None` for its end, without waiting in
+    /// line. If it is pending, the lane is now wanted.
+    fn pull(&mut self, place: usize) -> Poll<Option<T>>;
+
     /// Starts a lane that `max_concurrency` has held back, if there is one.
     fn start_another(&mut self);
 
@@ -182,6 +186,25 @@ where
         self.runnable.push_back(place);
     }
 
+    #[inline]
+    fn pull(&mut self, place: usize) -> Poll<Option<T>> {
+        let lane = &mut self.lanes[place];
+        match lane.poll() {
+            Poll::Ready(Ok(Some(row))) => {
+                (lane.rows, lane.due) = (lane.rows + 1, None);
+                Poll::Ready(Some(row))
+            }
+            Poll::Ready(end) => {
+                self.end(place, end.err());
+                Poll::Ready(None)
+            }
+            Poll::Pending => {
+                self.put_to_sleep(place);
+                Poll::Pending
+            }
+        }
+    }
+
     fn start_another(&mut self) {
         self.runnable.extend(self.unstarted.next());
     }
@@ -199,17 +222,8 @@ where
             }
         }
         while let Some(place) = self.runnable.pop_front() {
-            let lane = &mut self.lanes[place];
-            match lane.poll() {
-                Poll::Ready(Ok(Some(row))) => {
-                    (lane.rows, lane.due) = (lane.rows + 1, None);
-                    return Poll::Ready(Some((place, Some(row))));
-                }
-                Poll::Ready(end) => {
-                    self.end(place, end.err());
-                    return Poll::Ready(Some((place, None)));
-                }
-                Poll::Pending => self.put_to_sleep(place),
+            if let Poll::Ready(row) = self.pull(place) {
+                return Poll::Ready(Some((place, row)));
             }
         }
         if self.asleep > 0 {
