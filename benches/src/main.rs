@@ -10,6 +10,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod clients;
+mod merge;
 mod postgres;
 mod runner;
 mod summary;
@@ -18,21 +19,46 @@ use std::process::ExitCode;
 
 use futures::future::LocalBoxFuture;
 
+use postgres::{keys, stream_memory};
+
 struct Benchmark {
     name: &'static str,
     about: &'static str,
     run: fn() -> LocalBoxFuture<'static, ()>,
 }
 
-const BENCHMARKS: &[Benchmark] = &[Benchmark {
-    name: "postgres",
-    about: "point reads and a 4-shard top-20, beside bare connections and PgPool",
-    run: || Box::pin(postgres::run()),
-}];
+const BENCHMARKS: &[Benchmark] = &[
+    Benchmark {
+        name: "postgres",
+        about: "point reads and a 4-shard top-20, beside bare connections and PgPool",
+        run: || Box::pin(postgres::run()),
+    },
+    Benchmark {
+        name: "keys",
+        about: "100 keys on Postgres through `keys`, beside 100 `key` calls",
+        run: || Box::pin(keys::run()),
+    },
+    Benchmark {
+        name: "merge",
+        about: "a sorted merge of 16 in-memory shards, beside itertools::kmerge",
+        run: || Box::pin(merge::run()),
+    },
+    Benchmark {
+        name: "stream-memory",
+        about: "peak memory while streaming 1 and 10 million rows from Postgres",
+        run: || Box::pin(stream_memory::run()),
+    },
+];
 
 #[tokio::main]
 async fn main() -> ExitCode {
     let names: Vec<String> = std::env::args().skip(1).collect();
+    if let [flag, rows, urls @ ..] = &names[..]
+        && flag == stream_memory::CHILD_FLAG
+    {
+        stream_memory::child(rows, urls).await;
+        return ExitCode::SUCCESS;
+    }
     if names.iter().any(|name| name == "--help" || name == "-h") {
         print!("{}", usage());
         return ExitCode::SUCCESS;
@@ -59,7 +85,7 @@ fn usage() -> String {
     let mut text = "Usage: cargo run --release -p shardis-benches -- [NAME…]\n\n".to_owned();
     text += "Runs the named benchmarks, or all of them:\n";
     for Benchmark { name, about, .. } in BENCHMARKS {
-        text += &format!("  {name:<12}{about}\n");
+        text += &format!("  {name:<15}{about}\n");
     }
     text
 }

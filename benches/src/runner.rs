@@ -23,6 +23,9 @@ pub(crate) trait Contender {
 /// Several contenders at the same work. The first is the subject; the rest are its peers.
 pub(crate) struct Comparison {
     title: String,
+    /// What the rates count, and how many of those one call stands for.
+    unit: &'static str,
+    per_call: usize,
     contenders: Vec<(&'static str, Box<dyn Contender>)>,
 }
 
@@ -30,8 +33,16 @@ impl Comparison {
     pub(crate) fn new(title: impl Into<String>) -> Self {
         Self {
             title: title.into(),
+            unit: "calls",
+            per_call: 1,
             contenders: Vec::new(),
         }
+    }
+
+    /// Gives the rates in `unit`s, of which each call handles `per_call`.
+    pub(crate) fn counting(mut self, per_call: usize, unit: &'static str) -> Self {
+        (self.per_call, self.unit) = (per_call, unit);
+        self
     }
 
     pub(crate) fn with(mut self, name: &'static str, contender: impl Contender + 'static) -> Self {
@@ -42,7 +53,7 @@ impl Comparison {
     /// Measures, and prints the medians and ratios.
     pub(crate) async fn run(mut self) {
         let rates = self.measure().await;
-        println!("{}\n{}", self.title, summary::table(&rates));
+        println!("{}\n{}", self.title, summary::table(&rates, self.unit));
     }
 
     async fn measure(&mut self) -> Vec<Rates> {
@@ -62,7 +73,7 @@ impl Comparison {
             for &index in &order {
                 // With one seed for a round, the first to run would warm caches for the others.
                 let rate = self.contenders[index].1.turn(TURN, random.u64(..)).await;
-                rates[index].by_round.push(rate);
+                rates[index].by_round.push(rate * self.per_call as f64);
             }
         }
         rates

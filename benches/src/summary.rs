@@ -1,19 +1,19 @@
 //! Medians and ratios of measured rates.
 
-/// One contender's calls per second, in each round.
+/// One contender's rate per second, in each round.
 pub(crate) struct Rates {
     pub(crate) name: &'static str,
     pub(crate) by_round: Vec<f64>,
 }
 
 /// Each contender's median rate, and the first one's rate as a multiple of each other's.
-pub(crate) fn table(all: &[Rates]) -> String {
+pub(crate) fn table(all: &[Rates], unit: &str) -> String {
     let [subject, peers @ ..] = all else {
         return String::new();
     };
     let line = |rates: &Rates| {
         let [_, median, _] = quartiles(rates.by_round.clone());
-        format!("  {:<20}{median:>10.0} calls/s", rates.name)
+        format!("  {:<20}{median:>10.0} {unit}/s", rates.name)
     };
     let mut text = line(subject) + "\n";
     for peer in peers {
@@ -49,16 +49,19 @@ mod tests {
 
     #[test]
     fn a_drift_that_hits_both_contenders_leaves_their_ratio_alone() {
-        let text = table(&[
-            Rates {
-                name: "ours",
-                by_round: vec![90.0, 900.0, 9.0],
-            },
-            Rates {
-                name: "peer",
-                by_round: vec![100.0, 1000.0, 10.0],
-            },
-        ]);
+        let text = table(
+            &[
+                Rates {
+                    name: "ours",
+                    by_round: vec![90.0, 900.0, 9.0],
+                },
+                Rates {
+                    name: "peer",
+                    by_round: vec![100.0, 1000.0, 10.0],
+                },
+            ],
+            "calls",
+        );
         assert!(
             text.contains("100 calls/s   ours is 0.90× this (quartiles 0.90–0.90)"),
             "{text}"

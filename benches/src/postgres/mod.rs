@@ -1,7 +1,9 @@
-//! Point reads and a top-20 fan-out on four Postgres servers.
+//! The benchmarks on four Postgres servers. This module has point reads and a top-20 fan-out.
 
 mod contenders;
+pub(crate) mod keys;
 mod shards;
+pub(crate) mod stream_memory;
 
 use std::sync::Arc;
 

@@ -29,7 +29,7 @@ impl Shards {
             .setting("shared_buffers", "128MB")
             .setting("autovacuum", "off");
         let servers = join_all(IDS.map(|_| server.clone().start())).await;
-        let keys = place(&cluster(&servers), rows_per_shard);
+        let keys = place(&cluster(&urls(&servers)), rows_per_shard);
         let fills = servers.iter().enumerate().map(|(shard, server)| {
             fill(
                 server,
@@ -45,11 +45,11 @@ impl Shards {
 
     /// A new cluster with every option at its default.
     pub(super) fn cluster(&self) -> Cluster<Postgres> {
-        cluster(&self.servers)
+        cluster(&self.urls())
     }
 
     pub(super) fn urls(&self) -> Vec<String> {
-        self.servers.iter().map(PostgresServer::url).collect()
+        urls(&self.servers)
     }
 
     pub(super) fn keys(&self) -> Arc<[Key]> {
@@ -63,10 +63,14 @@ pub(super) fn total(id: i64) -> i64 {
     id * 1_103_515_245 % 2_147_483_647
 }
 
-fn cluster(servers: &[PostgresServer]) -> Cluster<Postgres> {
+fn urls(servers: &[PostgresServer]) -> Vec<String> {
+    servers.iter().map(PostgresServer::url).collect()
+}
+
+pub(super) fn cluster(urls: &[String]) -> Cluster<Postgres> {
     let mut builder = Cluster::builder("orders");
-    for (id, server) in IDS.into_iter().zip(servers) {
-        builder = builder.shard(id, Postgres::new(server.url()).expect("a valid URL"));
+    for (id, url) in IDS.into_iter().zip(urls) {
+        builder = builder.shard(id, Postgres::new(url).expect("a valid URL"));
     }
     builder.build().expect("a valid cluster")
 }
