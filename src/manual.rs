@@ -11,6 +11,7 @@ pages! {
     readme: "../README.md",
     availability: "../docs/availability.md",
     health: "../docs/health.md",
+    queries: "../docs/queries.md",
     routing: "../docs/routing.md",
     topology_file: "../docs/topology-file.md",
     mongo: "../docs/mongo.md",

@@ -2,6 +2,7 @@
 
 #![expect(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
 
+mod aggregates;
 mod availability;
 mod building;
 mod command;
@@ -9,8 +10,11 @@ mod config;
 mod fan_out;
 mod health;
 mod key;
+mod paging;
 mod policies;
 mod rig;
 mod routing;
+mod scatter;
 mod shutdown;
+mod streams;
 mod writes;

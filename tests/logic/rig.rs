@@ -33,6 +33,11 @@ impl Rig {
         rig
     }
 
+    pub(crate) fn holding(shards: &[&[u32]]) -> Self {
+        let nodes = shards.iter().map(|rows| Fake::new(rows.to_vec()));
+        Self::of(nodes.collect(), |builder| builder.timeout(ms(200)))
+    }
+
     pub(crate) fn of(nodes: Vec<Node>, set: impl FnOnce(Builder) -> Builder) -> Self {
         let mut builder = Cluster::builder("orders").routing(Routing::modulo());
         for (id, node) in ('a'..).zip(&nodes) {
