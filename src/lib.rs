@@ -45,8 +45,8 @@ pub use shardis_core::{
     Backend, ClusterHealth, ConfigError, Evidence, Fault, HealthEvent, HealthEvents, HealthOptions,
     HealthPolicy, HealthProbe, HealthReason, HealthReport, HealthStatus, HealthTracker, Judge, Key,
     KeyRange, LeaseRequest, NoOpPolicy, NodeHealth, NodeId, PeriodicPolicy, Placement,
-    ProbeOutcome, ProbeStatus, ReactivePolicy, Refusal, Role, Routing, RoutingError, ShardHealth,
-    ShardId, ShardKey, Ticket, Verdict,
+    ProbeOutcome, ProbeStatus, ReactivePolicy, ReadPreference, Refusal, Role, Routing,
+    RoutingError, ShardHealth, ShardId, ShardKey, Ticket, Verdict,
 };
 #[cfg(feature = "mongo")]
 pub use shardis_probes::mongo;

@@ -1,10 +1,10 @@
 //! What a store must offer so that a cluster can run calls on it.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use serde::Serialize;
 
-use crate::HealthProbe;
+use crate::{HealthProbe, ReadPreference};
 
 /// One node of some store: a source of leases, and the meaning of its errors.
 pub trait Backend: HealthProbe {
@@ -65,6 +65,13 @@ pub trait Backend: HealthProbe {
         None
     }
 
+    /// Whether `other` is the same server with the same settings. When a topology is swapped, this
+    /// node then stays, with its health and connections, and `other` is dropped.
+    fn is_same(&self, other: &Self) -> bool {
+        let _ = other;
+        false
+    }
+
     /// Reports options that cannot work. A cluster calls it when it is built.
     fn validate(&self) -> Result<(), crate::ConfigError> {
         Ok(())
@@ -83,17 +90,51 @@ pub trait Backend: HealthProbe {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct LeaseRequest {
     write: bool,
+    preference: ReadPreference,
+    max_lag: Option<Duration>,
 }
 
 impl LeaseRequest {
     /// A lease for a call that may be repeated.
     pub const fn read() -> Self {
-        Self { write: false }
+        Self {
+            write: false,
+            preference: ReadPreference::PreferPrimary,
+            max_lag: None,
+        }
     }
 
     /// A lease for a call that runs at most once.
     pub const fn write() -> Self {
-        Self { write: true }
+        Self {
+            write: true,
+            preference: ReadPreference::PrimaryOnly,
+            max_lag: None,
+        }
+    }
+
+    /// Adds which members may serve, for a node that is itself a set of servers.
+    #[must_use]
+    pub const fn with_preference(mut self, preference: ReadPreference) -> Self {
+        self.preference = preference;
+        self
+    }
+
+    /// Adds how far behind its primary such a member may be.
+    #[must_use]
+    pub const fn with_max_lag(mut self, max_lag: Option<Duration>) -> Self {
+        self.max_lag = max_lag;
+        self
+    }
+
+    /// Which members may serve.
+    pub const fn preference(&self) -> ReadPreference {
+        self.preference
+    }
+
+    /// How far behind its primary a member may be.
+    pub const fn max_lag(&self) -> Option<Duration> {
+        self.max_lag
     }
 
     /// Whether the call runs at most once, so that a dead connection cannot be made good by a

@@ -8,6 +8,7 @@ mod config_error;
 mod health;
 mod id;
 mod key;
+mod preference;
 mod probe;
 mod routing;
 #[doc(hidden)]
@@ -24,5 +25,6 @@ pub use health::{
 };
 pub use id::{NodeId, ShardId};
 pub use key::{Key, ShardKey};
+pub use preference::ReadPreference;
 pub use probe::{HealthProbe, ProbeOutcome, ProbeStatus, Role};
 pub use routing::{KeyRange, Placement, Routing, RoutingError};

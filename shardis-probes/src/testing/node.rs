@@ -163,6 +163,10 @@ impl<T: Clone + Send + Sync + 'static> Backend for Fake<T> {
     fn classify(error: &FakeError) -> Fault {
         error.fault()
     }
+
+    fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
 }
 
 impl<T> Clone for Fake<T> {
