@@ -44,7 +44,7 @@ mod manual;
 pub use shardis_core::{
     Backend, ClusterHealth, ConfigError, Evidence, Fault, HealthEvent, HealthEvents, HealthOptions,
     HealthPolicy, HealthProbe, HealthReason, HealthReport, HealthStatus, HealthTracker, Judge, Key,
-    KeyRange, LeaseRequest, NoOpPolicy, NodeHealth, NodeId, PeriodicPolicy, Placement,
+    KeyRange, LeaseRequest, Load, NoOpPolicy, NodeHealth, NodeId, PeriodicPolicy, Placement,
     ProbeOutcome, ProbeStatus, ReactivePolicy, ReadPreference, Refusal, Role, Routing,
     RoutingError, ShardHealth, ShardId, ShardKey, Ticket, Verdict,
 };

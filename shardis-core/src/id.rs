@@ -98,7 +98,7 @@ impl Serialize for ShardId {
 /// The name of one server of a shard: `b` for the node that shard `b` was declared with, and
 /// `b/1`, `b/2` for its replicas.
 ///
-/// The name says nothing of the node's present role, which a promotion can change.
+/// A node keeps its name while it is in the cluster, so the name says nothing of its present role.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId {
     shard: ShardId,

@@ -20,7 +20,7 @@ pub use backend::{Backend, Fault, LeaseRequest};
 pub use config_error::ConfigError;
 pub use health::{
     ClusterHealth, Evidence, HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthReason,
-    HealthReport, HealthStatus, HealthTracker, Judge, NoOpPolicy, NodeHealth, PeriodicPolicy,
+    HealthReport, HealthStatus, HealthTracker, Judge, Load, NoOpPolicy, NodeHealth, PeriodicPolicy,
     ReactivePolicy, Refusal, ShardHealth, Ticket, Verdict,
 };
 pub use id::{NodeId, ShardId};

@@ -54,9 +54,16 @@ impl Coverage {
         self.gaps.iter().flat_map(Gap::keys)
     }
 
-    /// Those of `keys` that are among the [`missing_keys`](Self::missing_keys), in your own type.
+    /// Those of `keys` that are among the [`missing_keys`](Self::missing_keys), in your own type, and
+    /// safe to send again: it leaves out keys whose write is of unknown outcome.
     pub fn unserved<K: ShardKey>(&self, keys: impl IntoIterator<Item = K>) -> Vec<K> {
-        let missing: HashSet<_> = self.missing_keys().collect();
+        let certain = |gap: &&Gap| !matches!(gap.reason(), GapReason::OutcomeUnknown { .. });
+        let missing: HashSet<_> = self
+            .gaps
+            .iter()
+            .filter(certain)
+            .flat_map(Gap::keys)
+            .collect();
         let is_missing = |key: &K| missing.contains(&key.to_key().into_owned());
         keys.into_iter().filter(is_missing).collect()
     }

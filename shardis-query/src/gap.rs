@@ -108,6 +108,15 @@ pub enum GapReason {
 }
 
 impl GapReason {
+    pub(crate) fn skipped(why: SkipReason, cause: String) -> Self {
+        let retry_after = None;
+        Self::Skipped {
+            why,
+            cause,
+            retry_after,
+        }
+    }
+
     /// The name used in JSON and labels.
     pub const fn as_str(&self) -> &'static str {
         match self {
@@ -150,6 +159,14 @@ pub enum SkipReason {
     Unhealthy,
     /// It is degraded, and the query leaves degraded nodes out.
     Degraded,
+    /// It is out for maintenance.
+    Maintenance,
+    /// Its lag is over the query's `max_lag`, or unknown.
+    Lagging,
+    /// The query needs the primary, and no node claims to be it.
+    NoPrimary,
+    /// The query needs the primary, and more than one node claims to be it.
+    TwoPrimaries,
 }
 
 impl SkipReason {
@@ -158,6 +175,10 @@ impl SkipReason {
         match self {
             Self::Unhealthy => "unhealthy",
             Self::Degraded => "degraded",
+            Self::Maintenance => "maintenance",
+            Self::Lagging => "lagging",
+            Self::NoPrimary => "no_primary",
+            Self::TwoPrimaries => "two_primaries",
         }
     }
 }

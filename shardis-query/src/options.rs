@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use crate::Availability;
+use shardis_core::ReadPreference;
+
+use crate::{Availability, Hedge, exec::Allowance};
 
 /// The options that a query runs with.
 #[derive(Debug, Clone, Copy)]
@@ -11,6 +13,10 @@ pub(crate) struct Options {
     pub(crate) timeout: Duration,
     pub(crate) max_concurrency: usize,
     pub(crate) max_rows: usize,
+    pub(crate) read_preference: ReadPreference,
+    pub(crate) max_lag: Option<Duration>,
+    pub(crate) hedge: Hedge,
+    pub(crate) allowance: Allowance,
     /// Shards that gave all they had on earlier pages. They are not asked, and count as answered.
     pub(crate) finished: usize,
 }
@@ -37,6 +43,13 @@ impl Default for Options {
             timeout: Duration::from_secs(10),
             max_concurrency: usize::MAX,
             max_rows: usize::MAX,
+            read_preference: ReadPreference::default(),
+            max_lag: None,
+            hedge: Hedge::Off,
+            allowance: Allowance {
+                percent: 10,
+                floor: 10,
+            },
             finished: 0,
         }
     }
@@ -49,6 +62,9 @@ pub(crate) struct Overrides {
     pub(crate) timeout: Option<Duration>,
     pub(crate) max_concurrency: Option<usize>,
     pub(crate) max_rows: Option<usize>,
+    pub(crate) read_preference: Option<ReadPreference>,
+    pub(crate) max_lag: Option<Duration>,
+    pub(crate) hedge: Option<Hedge>,
     pub(crate) ignore_health: bool,
     pub(crate) skip_degraded: bool,
 }
@@ -63,7 +79,10 @@ impl Overrides {
             timeout: self.timeout.unwrap_or(defaults.timeout),
             max_concurrency: self.max_concurrency.unwrap_or(defaults.max_concurrency),
             max_rows: self.max_rows.unwrap_or(defaults.max_rows),
-            finished: 0,
+            read_preference: self.read_preference.unwrap_or(defaults.read_preference),
+            max_lag: self.max_lag.or(defaults.max_lag),
+            hedge: self.hedge.unwrap_or(defaults.hedge),
+            ..*defaults
         }
     }
 }
@@ -75,6 +94,25 @@ macro_rules! setters {
         /// the cluster's.
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
             self.overrides.timeout = Some(timeout);
+            self
+        }
+
+        /// Which of a shard's nodes may serve a read. The default is the cluster's.
+        pub fn read_preference(mut self, preference: shardis_core::ReadPreference) -> Self {
+            self.overrides.read_preference = Some(preference);
+            self
+        }
+
+        /// Keeps a read off replicas whose latest probe found them further behind than this, or
+        /// could not tell. The default is the cluster's.
+        pub fn max_lag(mut self, lag: std::time::Duration) -> Self {
+            self.overrides.max_lag = Some(lag);
+            self
+        }
+
+        /// When a slow read is also tried on another node. The default is the cluster's.
+        pub fn hedge(mut self, hedge: $crate::Hedge) -> Self {
+            self.overrides.hedge = Some(hedge);
             self
         }
 

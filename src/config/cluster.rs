@@ -113,6 +113,8 @@ impl ClusterConfig {
         set!(builder, section, timeout, queue_timeout => |span| span.0);
         set!(builder, section, max_in_flight, max_queued => |count| count.size());
         set!(builder, section, max_concurrency, max_rows => |count| count.size());
+        set!(builder, section, max_lag, read_preference, hedge => |value| value.0);
+        set!(builder, section, retry_budget_percent, retry_budget_floor => |count| count.0);
         builder
     }
 }
@@ -193,6 +195,12 @@ fn check_options(section: &ClusterSection) -> Result<(), Problem> {
     ];
     if let Some((key, _)) = zeros.iter().find(|(_, zero)| *zero) {
         return Err(format!("{key} must be more than zero")).at(key);
+    }
+    if section
+        .retry_budget_percent
+        .is_some_and(|percent| percent.0 > 100)
+    {
+        return Err("retry_budget_percent must be at most 100").at("retry_budget_percent");
     }
     let availability = section.availability.unwrap_or_default();
     availability

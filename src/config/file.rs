@@ -50,6 +50,14 @@ impl TopologyFile {
         self.cluster(name)?.builder(name)?.build()
     }
 
+    /// Gives a running cluster the topology that this file has under its name, as
+    /// [`Cluster::swap`] does. For a change that moves keys, pass that a
+    /// [`builder`](ClusterConfig::builder) with `data_has_moved`.
+    pub fn reload<B: FromConfig>(&self, cluster: &Cluster<B>) -> Result<(), ConfigError> {
+        let name = cluster.name();
+        cluster.swap(self.cluster(name)?.builder(name)?)
+    }
+
     fn parse(text: &str) -> Result<Self, ConfigError> {
         let text = encoding::normalize(text);
         let error = |offset: Option<usize>, message: &str| {

@@ -22,6 +22,9 @@ pub(super) struct HealthSection {
     max_cooldown: Option<Span>,
     reactive_tracking: Option<bool>,
     timeouts_eject: Option<bool>,
+    lag_limit: Option<Span>,
+    error_rate_threshold: Option<Count>,
+    error_rate_window: Option<Count>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -61,6 +64,7 @@ impl HealthSection {
         set!(options, self, probe_interval, probe_timeout, cooldown, max_cooldown => |span| span.0);
         set!(options, self, unhealthy_threshold, healthy_threshold => |count| count.0);
         set!(options, self, reactive_tracking, timeouts_eject => |on| *on);
+        set!(options, self, lag_limit, error_rate_threshold, error_rate_window => |value| value.0);
         options
     }
 

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use shardis_query::Availability;
+use shardis_core::ReadPreference;
+use shardis_query::{Availability, Hedge};
 
 use super::{
     KeyType,
     health::HealthSection,
     store::StoreSection,
-    values::{Count, Span, Word, Words, names},
+    values::{Count, Scalar, Span, Word, Words, deserialize_scalars, names},
 };
 
 #[derive(Deserialize)]
@@ -28,6 +29,11 @@ pub(super) struct ClusterSection {
     pub(super) key_type: Option<KeyType>,
     pub(super) availability: Option<Availability>,
     pub(super) timeout: Option<Span>,
+    pub(super) read_preference: Option<Preference>,
+    pub(super) max_lag: Option<Span>,
+    pub(super) hedge: Option<HedgeValue>,
+    pub(super) retry_budget_percent: Option<Count>,
+    pub(super) retry_budget_floor: Option<Count>,
     pub(super) max_concurrency: Option<Count>,
     pub(super) max_rows: Option<Count>,
     pub(super) max_in_flight: Option<Count>,
@@ -87,3 +93,33 @@ names!(RoutingName, "routing":
     "ranges" => Self::Ranges,
     "directory" => Self::Directory,
 );
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Preference(pub(super) ReadPreference);
+
+names!(Preference, "read preference":
+    "primary-only" => Self(ReadPreference::PrimaryOnly),
+    "prefer-primary" => Self(ReadPreference::PreferPrimary),
+    "prefer-replica" => Self(ReadPreference::PreferReplica),
+    "any" => Self(ReadPreference::Any),
+);
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct HedgeValue(pub(super) Hedge);
+
+impl Scalar for HedgeValue {
+    const EXPECTED: &str = r#""off", "p95", or a delay such as "20ms""#;
+
+    fn from_text(text: &str) -> Result<Self, String> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "off" => Ok(Self(Hedge::Off)),
+            "p95" => Ok(Self(Hedge::AtP95)),
+            _ => match Span::from_text(text) {
+                Ok(delay) => Ok(Self(Hedge::After(delay.0))),
+                Err(why) => Err(format!(r#"{why}, or else "off" or "p95""#)),
+            },
+        }
+    }
+}
+
+deserialize_scalars!(HedgeValue);

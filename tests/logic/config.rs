@@ -49,7 +49,9 @@ fn assert_is_golden(file: &TopologyFile) {
         .healthy_threshold(5)
         .cooldown(ms(5000))
         .max_cooldown(ms(60_000))
-        .reactive_tracking(false)
+        .lag_limit(ms(10_000))
+        .error_rate_threshold(50)
+        .error_rate_window(40)
         .timeouts_eject(true);
     assert_eq!(file.cluster("orders").unwrap().health_options(), options);
 }

@@ -8,7 +8,7 @@ use std::{
 use tokio::time::Instant;
 
 use super::HealthReason;
-use crate::{ProbeOutcome, Role};
+use crate::ProbeOutcome;
 
 /// Turns the runtime's instants into times of day, from one fixed pair, so that a moment reads
 /// the same in every report.
@@ -50,8 +50,6 @@ pub(super) struct History {
     pub(super) last_error: Option<Arc<str>>,
     pub(super) outage_since: Option<Instant>,
     pub(super) probe_duration: Option<Duration>,
-    pub(super) role: Option<Role>,
-    pub(super) lag: Option<Duration>,
     /// What the latest passing probe had against the node.
     impairment: String,
 }
@@ -64,8 +62,6 @@ impl History {
 
     pub(super) fn probed(&mut self, outcome: &ProbeOutcome, took: Duration, now: Instant) {
         self.probe_duration = Some(took);
-        self.role = outcome.role().or(self.role);
-        self.lag = outcome.lag();
         if outcome.status().passed() {
             outcome.description().clone_into(&mut self.impairment);
         } else {
@@ -85,9 +81,9 @@ impl History {
             }
             HealthReason::Impaired if self.impairment.is_empty() => "impaired".into(),
             HealthReason::Impaired => self.impairment.as_str().into(),
-            HealthReason::QueriesTimingOut => {
-                "probes pass, but queries keep timing out (steady timeouts)".into()
-            }
+            HealthReason::QueriesTimingOut => "probes pass, but queries keep timing out".into(),
+            HealthReason::ErrorRate => format!("too many calls fail: {error}").into(),
+            HealthReason::Maintenance => "out for maintenance".into(),
             HealthReason::Recovering => format!("recovering from: {error}").into(),
         }
     }

@@ -53,6 +53,8 @@ pub(super) struct Machine {
     /// Counted apart, so that successful queries cannot drown out a probe that keeps failing.
     probe_failures: u32,
     timeouts: Timeouts,
+    /// A bit for each recent call, set if it failed. Kept only for ejection by error rate.
+    recent: u128,
     cooldown: Duration,
     recovered: Option<Instant>,
     next_probe: Instant,
@@ -72,6 +74,7 @@ impl Machine {
             failures: 0,
             probe_failures: 0,
             timeouts: Timeouts::default(),
+            recent: 0,
             cooldown: options.cooldown,
             recovered: None,
             next_probe: now,
@@ -124,6 +127,23 @@ impl Machine {
         }
     }
 
+    /// Adds a call to the recent ones, and ejects a node of which too many have failed.
+    fn weigh_call(&mut self, failed: bool, now: Instant) {
+        let window = self.options.error_rate_window;
+        let Some(percent) = self
+            .options
+            .error_rate_threshold
+            .filter(|_| self.is_serving())
+        else {
+            return;
+        };
+        self.recent = (self.recent << 1 | u128::from(failed)) & (u128::MAX >> (128 - window));
+        if self.recent.count_ones() * 100 >= percent * window {
+            self.trouble = HealthReason::ErrorRate;
+            self.eject(now);
+        }
+    }
+
     fn succeed(&mut self, now: Instant) {
         self.has_answered = true;
         self.failures = 0;
@@ -160,7 +180,7 @@ impl Machine {
         };
         let until = after(now, self.cooldown);
         self.standing = Standing::Ejected { until };
-        self.timeouts = Timeouts::default();
+        (self.timeouts, self.recent) = (Timeouts::default(), 0);
         self.next_probe = until.max(after(now, PROBE_GAP.min(self.options.probe_interval)));
     }
 
@@ -208,7 +228,10 @@ impl Machine {
         };
         let failing = self.streak() > 0;
         let mut verdict = Verdict::new(status, if failing { self.trouble } else { reason });
-        let in_doubt = self.failures > 0 || self.timeouts.in_a_row > 0 || self.has_lone_probe();
+        let in_doubt = self.failures > 0
+            || self.timeouts.in_a_row > 0
+            || self.recent != 0
+            || self.has_lone_probe();
         verdict.settled = !self.options.reactive_tracking || (self.has_answered && !in_doubt);
         verdict
     }
@@ -244,6 +267,12 @@ impl Judge for Machine {
             Evidence::Failure(Fault::Query) if self.is_serving() => self.failures = 0,
             Evidence::Failure(_) => {}
             Evidence::Timeout => self.on_timeout(now),
+        }
+        match evidence {
+            Evidence::Success | Evidence::Failure(Fault::Query) => self.weigh_call(false, now),
+            Evidence::Failure(Fault::Node | Fault::Config) => self.weigh_call(true, now),
+            Evidence::Timeout if self.trials == Trials::Queries => self.weigh_call(true, now),
+            _ => {}
         }
     }
 

@@ -4,8 +4,10 @@
 //! [`Verdict`]. A [`HealthTracker`] acts on the verdicts: it runs the probes, admits trials one at
 //! a time, keeps the history and announces changes.
 
+mod claims;
 mod events;
 mod history;
+mod load;
 mod machine;
 mod node;
 mod options;
@@ -20,6 +22,7 @@ mod tracker;
 mod word;
 
 pub use events::{HealthEvent, HealthEvents};
+pub use load::Load;
 pub use node::NodeHealth;
 pub use options::HealthOptions;
 pub use policies::{NoOpPolicy, PeriodicPolicy, ReactivePolicy};

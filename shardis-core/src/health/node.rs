@@ -14,19 +14,21 @@ use tokio::{runtime::Handle, sync::Notify, time::Instant};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    Evidence, HealthEvent, HealthReport, HealthStatus, Judge, Refusal, Ticket, Verdict,
+    Evidence, HealthEvent, HealthOptions, HealthReason, HealthReport, HealthStatus, Judge, Load,
+    Refusal, Ticket, Verdict,
+    claims::Claims,
     events::Announcer,
     history::{Clock, History},
     prober::{self, Schedule},
     ticket::Trial,
     word::Word,
 };
-use crate::{Fault, HealthProbe, NodeId, ProbeOutcome, text};
+use crate::{Fault, HealthProbe, NodeId, ProbeOutcome, Role, text};
 
 /// What the nodes of one tracker share.
 pub(super) struct Context {
     pub(super) name: Arc<str>,
-    pub(super) probe_timeout: Duration,
+    pub(super) options: HealthOptions,
     pub(super) clock: Clock,
     pub(super) announcer: Announcer,
     pub(super) runtime: Handle,
@@ -48,6 +50,7 @@ struct Node {
     context: Arc<Context>,
     word: AtomicU64,
     last_success: AtomicU64,
+    claims: Claims,
     state: Mutex<State>,
     trial_running: Arc<AtomicBool>,
     schedule: Schedule,
@@ -61,6 +64,7 @@ struct State {
     verdict: Verdict,
     description: Arc<str>,
     history: History,
+    maintenance: bool,
 }
 
 impl NodeHealth {
@@ -80,11 +84,13 @@ impl NodeHealth {
             probe,
             word: AtomicU64::new(Word::new(&verdict, 0).0),
             last_success: AtomicU64::new(0),
+            claims: Claims::default(),
             state: Mutex::new(State {
                 judge,
                 verdict,
                 description: history.describe(verdict.reason),
                 history,
+                maintenance: false,
             }),
             trial_running: Arc::default(),
             schedule: Schedule::default(),
@@ -106,6 +112,43 @@ impl NodeHealth {
     #[inline]
     pub fn status(&self) -> HealthStatus {
         self.word().status()
+    }
+
+    /// The role that the node last claimed to a probe.
+    #[inline]
+    pub fn role(&self) -> Option<Role> {
+        self.0.claims.role()
+    }
+
+    /// Whether it claims to be a primary, and has not been found dead since.
+    #[inline]
+    pub fn claims_primary(&self) -> bool {
+        self.role() == Some(Role::Primary) && (self.0.claims.passed() || self.status().serves())
+    }
+
+    /// How far behind its primary the latest probe found it.
+    #[inline]
+    pub fn lag(&self) -> Option<Duration> {
+        self.0.claims.lag()
+    }
+
+    /// Tells the policy that the node's role may have changed, so that it can probe soon.
+    pub fn doubt_role(&self) {
+        self.failed(self.insist(), Fault::WrongRole, "");
+    }
+
+    /// Takes the node out, or puts it back. While out it is unhealthy whatever its policy says,
+    /// and is still probed.
+    pub fn set_maintenance(&self, out: bool) {
+        let mut state = self.0.state.lock();
+        state.maintenance = out;
+        self.publish(state, Instant::now());
+    }
+
+    /// Whether it has been taken out.
+    #[inline]
+    pub fn in_maintenance(&self) -> bool {
+        self.word().in_maintenance()
     }
 
     /// Asks leave for one call. An unhealthy node refuses, unless a trial is due and none is running.
@@ -200,8 +243,9 @@ impl NodeHealth {
             outage: history.outage_since.map(|at| now - at),
             consecutive_failures: verdict.failures,
             probe_duration: history.probe_duration,
-            role: history.role,
-            lag: history.lag,
+            role: self.role(),
+            lag: self.lag(),
+            load: Load::default(),
             next_trial: verdict.next_trial().map(|at| at - now),
         }
     }
@@ -258,6 +302,7 @@ impl NodeHealth {
             self.note_success(now);
         }
         let mut state = self.0.state.lock();
+        self.0.claims.update(outcome);
         state.history.probed(outcome, now - started, now);
         if self.is_current(ticket) {
             self.judge(state, Evidence::Probe(outcome.status()), now);
@@ -268,14 +313,24 @@ impl NodeHealth {
     }
 
     fn judge(&self, mut state: MutexGuard<'_, State>, evidence: Evidence, now: Instant) {
-        let node = &*self.0;
-        if node.stop.is_cancelled() {
+        if self.0.stop.is_cancelled() {
             return;
         }
         state.judge.observe(evidence, now);
-        let (before, verdict) = (state.verdict, state.judge.verdict());
-        if evidence == Evidence::Timeout && verdict.failures > before.failures {
+        if evidence == Evidence::Timeout && state.judge.verdict().failures > state.verdict.failures
+        {
             state.history.failed("a call timed out", now);
+        }
+        self.publish(state, now);
+    }
+
+    /// Makes the judge's present verdict the node's.
+    fn publish(&self, mut state: MutexGuard<'_, State>, now: Instant) {
+        let node = &*self.0;
+        let (before, mut verdict) = (state.verdict, state.judge.verdict());
+        if state.maintenance {
+            (verdict.status, verdict.reason) = (HealthStatus::Unhealthy, HealthReason::Maintenance);
+            (verdict.trial_at, verdict.settled) = (None, false);
         }
         let serves = verdict.status.serves();
         let outage_since = state.history.outage_since.unwrap_or(now);
@@ -326,7 +381,7 @@ impl NodeHealth {
         loop {
             let requested = node.schedule.next().await;
             let (ticket, started) = (self.insist(), Instant::now());
-            let outcome = prober::run(&*node.probe, node.context.probe_timeout).await;
+            let outcome = prober::run(&*node.probe, &node.context.options).await;
             self.record_probe(&ticket, &outcome, started);
             node.schedule.finished(requested).await;
         }

@@ -24,6 +24,9 @@ pub struct HealthOptions {
     growth: Growth,
     pub(super) reactive_tracking: bool,
     pub(super) timeouts_eject: bool,
+    pub(super) lag_limit: Duration,
+    pub(super) error_rate_threshold: Option<u32>,
+    pub(super) error_rate_window: u32,
 }
 
 /// How far the cooldown may grow.
@@ -52,6 +55,9 @@ impl HealthOptions {
             growth: Growth::Preset(Duration::ZERO),
             reactive_tracking: true,
             timeouts_eject: false,
+            lag_limit: Duration::from_secs(30),
+            error_rate_threshold: None,
+            error_rate_window: 20,
         }
     }
 
@@ -130,6 +136,25 @@ impl HealthOptions {
         self
     }
 
+    /// How far behind its primary a replica may be before it is degraded. The default is 30 s.
+    pub const fn lag_limit(mut self, limit: Duration) -> Self {
+        self.lag_limit = limit;
+        self
+    }
+
+    /// Also ejects a node when this percentage of its recent calls have failed by its own fault,
+    /// in a row or not. Off by default.
+    pub const fn error_rate_threshold(mut self, percent: u32) -> Self {
+        self.error_rate_threshold = Some(percent);
+        self
+    }
+
+    /// How many calls are recent, from 1 to 128. The default is 20.
+    pub const fn error_rate_window(mut self, calls: u32) -> Self {
+        self.error_rate_window = calls;
+        self
+    }
+
     pub(super) fn longest_cooldown(&self) -> Duration {
         let (Growth::Preset(longest) | Growth::Chosen(longest)) = self.growth;
         longest.max(self.cooldown)
@@ -144,6 +169,21 @@ impl HealthOptions {
         ];
         if let Some((name, _)) = zeros.iter().find(|(_, zero)| *zero) {
             return Err(ConfigError::new(format!("{name} must be more than zero")));
+        }
+        if !matches!(self.error_rate_threshold, None | Some(1..=100)) {
+            return Err(ConfigError::new(
+                "error_rate_threshold must be a percentage from 1 to 100",
+            ));
+        }
+        if !(1..=u128::BITS).contains(&self.error_rate_window) {
+            return Err(ConfigError::new(
+                "error_rate_window must be from 1 to 128 calls",
+            ));
+        }
+        if self.error_rate_threshold.is_some() && !self.reactive_tracking {
+            return Err(ConfigError::new(
+                "error_rate_threshold counts queries, so it needs reactive_tracking",
+            ));
         }
         match self.growth {
             Growth::Chosen(longest) if longest < self.cooldown => Err(ConfigError::new(format!(

@@ -1,7 +1,5 @@
 //! The built-in policies.
 
-use std::time::Duration;
-
 use tokio::time::Instant;
 
 use super::{
@@ -29,8 +27,8 @@ impl HealthPolicy for PeriodicPolicy {
         Box::new(Machine::new(self.0, Trials::Probes, now, seed))
     }
 
-    fn probe_timeout(&self) -> Duration {
-        self.0.probe_timeout
+    fn options(&self) -> HealthOptions {
+        self.0
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
@@ -57,8 +55,8 @@ impl HealthPolicy for ReactivePolicy {
         Box::new(Machine::new(self.0, Trials::Queries, now, 0))
     }
 
-    fn probe_timeout(&self) -> Duration {
-        self.0.probe_timeout
+    fn options(&self) -> HealthOptions {
+        self.0
     }
 
     fn validate(&self) -> Result<(), ConfigError> {

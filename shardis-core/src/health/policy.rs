@@ -1,10 +1,10 @@
 //! The traits behind every health policy, built in or the user's own.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{HealthReason, HealthStatus};
+use super::{HealthOptions, HealthReason, HealthStatus};
 use crate::{ConfigError, Fault, NodeId, ProbeStatus};
 
 /// Decides when nodes are fit to ask, by giving each one a [`Judge`].
@@ -15,9 +15,10 @@ pub trait HealthPolicy: Send + Sync + 'static {
     /// A judge for a node that joins at `now`.
     fn judge(&self, node: &NodeId, now: Instant) -> Box<dyn Judge>;
 
-    /// How long a probe may take before it has failed.
-    fn probe_timeout(&self) -> Duration {
-        Duration::from_secs(5)
+    /// The policy's options. The tracker itself applies `probe_timeout` and `lag_limit`; the rest
+    /// are the judge's to use.
+    fn options(&self) -> HealthOptions {
+        HealthOptions::default()
     }
 
     /// Reports options that cannot work.
@@ -33,8 +34,8 @@ macro_rules! pointers {
                 (**self).judge(node, now)
             }
 
-            fn probe_timeout(&self) -> Duration {
-                (**self).probe_timeout()
+            fn options(&self) -> HealthOptions {
+                (**self).options()
             }
 
             fn validate(&self) -> Result<(), ConfigError> {
@@ -133,6 +134,6 @@ impl Verdict {
     /// When an unhealthy node is next tried, by a query or else by a probe.
     pub(super) fn next_trial(&self) -> Option<Instant> {
         let due = self.trial_at.or(self.probe_at);
-        due.filter(|_| !self.status.serves())
+        due.filter(|_| !self.status.serves() && self.reason != HealthReason::Maintenance)
     }
 }

@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use crate::{
-    HealthProbe, ProbeOutcome,
+    HealthOptions, HealthProbe, ProbeOutcome,
     time::{Human, after},
 };
 
@@ -71,11 +71,18 @@ impl Schedule {
     }
 }
 
-/// Runs a probe, turning a hang or a panic into a failure.
-pub(super) async fn run(probe: &dyn HealthProbe, limit: Duration) -> ProbeOutcome {
+/// Runs a probe, turning a hang or a panic into a failure, and too much lag into an impairment.
+pub(super) async fn run(probe: &dyn HealthProbe, options: &HealthOptions) -> ProbeOutcome {
+    let limit = options.probe_timeout;
     let guarded = AssertUnwindSafe(async { probe.probe().await }).catch_unwind();
     match timeout_at(after(Instant::now(), limit), guarded).await {
-        Ok(Ok(outcome)) => outcome,
+        Ok(Ok(outcome)) => match outcome.lag().filter(|lag| *lag > options.lag_limit) {
+            Some(lag) => {
+                let (lag, limit) = (Human(lag), Human(options.lag_limit));
+                outcome.or_degraded(format!("lagging by {lag}, over the limit of {limit}"))
+            }
+            None => outcome,
+        },
         Ok(Err(_)) => ProbeOutcome::unhealthy("the probe panicked"),
         Err(_) => ProbeOutcome::unhealthy(format!("the probe timed out after {}", Human(limit))),
     }

@@ -7,7 +7,7 @@ use std::{
 
 use serde::Serialize;
 
-use super::{HealthReason, HealthStatus};
+use super::{HealthReason, HealthStatus, Load};
 use crate::{
     NodeId, Role,
     time::{optional_millis, optional_unix_millis},
@@ -47,6 +47,7 @@ pub struct HealthReport {
     pub(super) lag: Option<Duration>,
     #[serde(rename = "next_trial_ms", serialize_with = "optional_millis")]
     pub(super) next_trial: Option<Duration>,
+    pub(super) load: Load,
 }
 
 impl HealthReport {
@@ -123,5 +124,17 @@ impl HealthReport {
     /// How long until an unhealthy node's next trial; zero if one is due or running.
     pub fn next_trial(&self) -> Option<Duration> {
         self.next_trial
+    }
+
+    /// The calls that its cluster has on it. With no cluster, none are counted.
+    pub fn load(&self) -> Load {
+        self.load
+    }
+
+    /// The same report with this load, for whoever counts the node's calls.
+    #[must_use]
+    pub fn with_load(mut self, load: Load) -> Self {
+        self.load = load;
+        self
     }
 }

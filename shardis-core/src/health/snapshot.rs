@@ -35,6 +35,14 @@ impl ClusterHealth {
         self.status
     }
 
+    /// The highest [saturation](crate::Load::saturation) of any node.
+    pub fn saturation(&self) -> f64 {
+        self.shards
+            .iter()
+            .map(ShardHealth::saturation)
+            .fold(0.0, f64::max)
+    }
+
     /// The shards, in declared order.
     pub fn shards(&self) -> &[ShardHealth] {
         &self.shards
@@ -70,6 +78,14 @@ impl ShardHealth {
     /// until any has answered.
     pub fn status(&self) -> HealthStatus {
         self.status
+    }
+
+    /// The highest [saturation](crate::Load::saturation) of its nodes.
+    pub fn saturation(&self) -> f64 {
+        self.nodes
+            .iter()
+            .map(|node| node.load().saturation())
+            .fold(0.0, f64::max)
     }
 
     /// The nodes' reports, the declared primary first.

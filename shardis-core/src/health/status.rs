@@ -59,6 +59,10 @@ pub enum HealthReason {
     Impaired,
     /// Its probes pass, but its queries keep timing out.
     QueriesTimingOut,
+    /// Too large a share of its recent calls failed.
+    ErrorRate,
+    /// An operator has taken it out.
+    Maintenance,
     /// It has passed a trial, and must pass more.
     Recovering,
 }
@@ -73,6 +77,8 @@ impl HealthReason {
             Self::Misconfigured => "misconfigured",
             Self::Impaired => "impaired",
             Self::QueriesTimingOut => "queries_timing_out",
+            Self::ErrorRate => "error_rate",
+            Self::Maintenance => "maintenance",
             Self::Recovering => "recovering",
         }
     }

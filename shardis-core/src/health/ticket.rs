@@ -81,6 +81,9 @@ impl Refusal {
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "unhealthy for {}: {}", Human(self.outage), self.cause)
+        match self.reason {
+            HealthReason::Maintenance => f.write_str(&self.cause),
+            _ => write!(f, "unhealthy for {}: {}", Human(self.outage), self.cause),
+        }
     }
 }

@@ -8,8 +8,8 @@ use tokio::{runtime::Handle, time::Instant};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    HealthEvents, HealthPolicy, HealthReport, NodeHealth, events::Announcer, history::Clock,
-    node::Context,
+    HealthEvents, HealthOptions, HealthPolicy, HealthReport, NodeHealth, events::Announcer,
+    history::Clock, node::Context,
 };
 use crate::{ConfigError, Fault, HealthProbe, NodeId};
 
@@ -54,7 +54,7 @@ impl HealthTracker {
         })?;
         let context = Arc::new(Context {
             name: name.as_ref().into(),
-            probe_timeout: policy.probe_timeout(),
+            options: policy.options(),
             clock: Clock::new(),
             announcer: Announcer::default(),
             runtime,
@@ -66,6 +66,11 @@ impl HealthTracker {
             nodes: DashMap::new(),
             context,
         })
+    }
+
+    /// The options of its policy.
+    pub fn options(&self) -> HealthOptions {
+        self.context.options
     }
 
     /// Starts tracking a node. One that had this id is replaced, and nothing that it still has in

@@ -1,9 +1,10 @@
 //! What the query path needs to know of a node, packed so that one load reads it whole.
 
-use super::{HealthStatus, Verdict};
+use super::{HealthReason, HealthStatus, Verdict};
 
 const STATUS: u64 = 0b11;
 const SETTLED: u64 = 0b100;
+const MAINTENANCE: u64 = 0b1000;
 const EPOCH_SHIFT: u32 = 8;
 
 /// A status, whether successes may skip the judge, and the epoch: how often the node was ejected.
@@ -19,7 +20,8 @@ impl Word {
             HealthStatus::Unhealthy => 3,
         };
         let settled = if verdict.settled { SETTLED } else { 0 };
-        Self(epoch << EPOCH_SHIFT | settled | status)
+        let out = verdict.reason == HealthReason::Maintenance;
+        Self(epoch << EPOCH_SHIFT | if out { MAINTENANCE } else { 0 } | settled | status)
     }
 
     #[inline]
@@ -35,6 +37,11 @@ impl Word {
     #[inline]
     pub(super) fn is_settled(self) -> bool {
         self.0 & SETTLED != 0
+    }
+
+    #[inline]
+    pub(super) fn in_maintenance(self) -> bool {
+        self.0 & MAINTENANCE != 0
     }
 
     #[inline]

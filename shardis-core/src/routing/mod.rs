@@ -1,5 +1,6 @@
 //! Which shard owns a key.
 
+mod agreement;
 mod error;
 mod hashes;
 mod key_range;

@@ -25,12 +25,12 @@ use crate::{ConfigError, Key, ShardId, ShardKey};
 #[derive(Debug, Clone)]
 pub struct Placement {
     shards: Box<[ShardId]>,
-    table: Table,
+    pub(super) table: Table,
     pins: HashMap<Key<'static>, usize>,
 }
 
 #[derive(Debug, Clone)]
-enum Table {
+pub(super) enum Table {
     Rendezvous(Rendezvous),
     Jump,
     Modulo,

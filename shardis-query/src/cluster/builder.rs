@@ -1,18 +1,18 @@
 //! Describing a cluster, and checking the description.
 
-use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use shardis_core::{
-    Backend, ConfigError, HealthOptions, HealthPolicy, HealthTracker, NodeId, PeriodicPolicy,
-    Placement, Routing, ShardId,
+    Backend, ConfigError, HealthOptions, HealthPolicy, HealthTracker, PeriodicPolicy,
+    ReadPreference, Routing, ShardId,
 };
 
 use super::Cluster;
 use crate::{
-    Availability,
+    Availability, Hedge,
     exec::Engine,
     options::Options,
-    topology::{Limits, MOST_NODES, Node, Shard, Snapshot},
+    topology::{Limits, Plan, Snapshot},
 };
 
 /// The description of a [`Cluster`], from [`Cluster::builder`].
@@ -22,7 +22,8 @@ pub struct ClusterBuilder<B> {
     shards: Vec<(ShardId, B)>,
     replicas: Vec<(ShardId, B)>,
     routing: Routing,
-    policy: Box<dyn HealthPolicy>,
+    policy: Option<Box<dyn HealthPolicy>>,
+    data_has_moved: bool,
     defaults: Options,
     limits: Limits,
 }
@@ -34,7 +35,8 @@ impl<B: Backend> ClusterBuilder<B> {
             shards: Vec::new(),
             replicas: Vec::new(),
             routing: Routing::default(),
-            policy: Box::new(PeriodicPolicy::new(HealthOptions::responsive())),
+            policy: None,
+            data_has_moved: false,
             defaults: Options::default(),
             limits: Limits::default(),
         }
@@ -60,7 +62,7 @@ impl<B: Backend> ClusterBuilder<B> {
 
     /// The health policy. The default is [`PeriodicPolicy`] with [`HealthOptions::responsive`].
     pub fn health(mut self, policy: impl HealthPolicy) -> Self {
-        self.policy = Box::new(policy);
+        self.policy = Some(Box::new(policy));
         self
     }
 
@@ -73,6 +75,45 @@ impl<B: Backend> ClusterBuilder<B> {
     /// The timeout of queries that set none. The default is 10 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.defaults.timeout = timeout;
+        self
+    }
+
+    /// The read preference of queries that set none. The default is
+    /// [`ReadPreference::PreferPrimary`].
+    pub fn read_preference(mut self, preference: ReadPreference) -> Self {
+        self.defaults.read_preference = preference;
+        self
+    }
+
+    /// The `max_lag` of queries that set none. By default a replica may serve at any lag.
+    pub fn max_lag(mut self, lag: Duration) -> Self {
+        self.defaults.max_lag = Some(lag);
+        self
+    }
+
+    /// The hedge of queries that set none. The default is [`Hedge::Off`].
+    pub fn hedge(mut self, hedge: Hedge) -> Self {
+        self.defaults.hedge = hedge;
+        self
+    }
+
+    /// How many hedges and retries there may be for every hundred reads of a shard. The default
+    /// is 10.
+    pub fn retry_budget_percent(mut self, percent: u32) -> Self {
+        self.defaults.allowance.percent = percent;
+        self
+    }
+
+    /// How many more there may be each second, so that a quiet cluster has some. The default is 10.
+    pub fn retry_budget_floor(mut self, per_second: u32) -> Self {
+        self.defaults.allowance.floor = per_second;
+        self
+    }
+
+    /// For [`Cluster::swap`]: says that every row is already on the shard that this topology gives
+    /// it, so that keys may change owner.
+    pub fn data_has_moved(mut self) -> Self {
+        self.data_has_moved = true;
         self
     }
 
@@ -117,19 +158,45 @@ impl<B: Backend> ClusterBuilder<B> {
     }
 
     fn start(self) -> Result<Cluster<B>, ConfigError> {
-        let placement = Placement::new(self.routing.clone(), self.shards.iter().map(|(id, _)| id))?;
         self.check_options()?;
-        let members = group(self.shards, self.replicas)?;
-        let tracker = HealthTracker::new(&self.name, self.policy)?;
-        let start = |(id, backend)| Arc::new(Node::start(id, backend, &tracker, self.limits));
-        let shards = placement.shards().iter().zip(members);
-        let shards = shards.map(|(id, members)| Shard {
-            id: id.clone(),
-            nodes: members.into_iter().map(start).collect(),
-        });
-        let shards = shards.collect();
-        let snapshot = Snapshot::new(placement, shards, self.defaults);
+        let plan = Plan::new(self.routing, self.shards, self.replicas)?;
+        let usual = || Box::new(PeriodicPolicy::new(HealthOptions::responsive())) as _;
+        let tracker = HealthTracker::new(&self.name, self.policy.unwrap_or_else(usual))?;
+        let snapshot = plan.start(None, &tracker, self.defaults, self.limits);
         Ok(Cluster(Arc::new(Engine::new(self.name, snapshot, tracker))))
+    }
+
+    /// The topology that takes over from a running one.
+    pub(super) fn succeed(
+        self,
+        name: &str,
+        running: &Snapshot<B>,
+        tracker: &HealthTracker,
+    ) -> Result<Snapshot<B>, ConfigError> {
+        if self.name != name {
+            return Err(ConfigError::new(format!(
+                "the new topology is that of {:?}",
+                self.name
+            )));
+        }
+        self.check_options()?;
+        let plan = Plan::new(self.routing, self.shards, self.replicas)?;
+        if let Some(why) = plan.moves_keys(running).filter(|_| !self.data_has_moved) {
+            return Err(ConfigError::new(format!(
+                "{why}, and shardis moves no data; move the rows, and then say `data_has_moved()`"
+            )));
+        }
+        // No error: that would hold up a change of servers, which may be urgent.
+        if self
+            .policy
+            .is_some_and(|policy| policy.options() != tracker.options())
+        {
+            tracing::warn!(
+                cluster = name,
+                "new health options take effect only in a newly built cluster"
+            );
+        }
+        Ok(plan.start(Some(running), tracker, self.defaults, self.limits))
     }
 
     fn check_options(&self) -> Result<(), ConfigError> {
@@ -139,6 +206,10 @@ impl<B: Backend> ClusterBuilder<B> {
             "the name holds a control character; remove it"
         } else if self.defaults.timeout.is_zero() {
             "timeout must be more than zero"
+        } else if self.shards.is_empty() {
+            "there are no shards; add at least one"
+        } else if self.defaults.allowance.percent > 100 {
+            "retry_budget_percent must be at most 100"
         } else if self.limits.in_flight == 0 {
             "max_in_flight must be more than zero"
         } else if self.limits.queue_timeout.is_zero() {
@@ -151,33 +222,6 @@ impl<B: Backend> ClusterBuilder<B> {
         };
         Err(ConfigError::new(problem))
     }
-}
-
-/// Each shard's checked nodes, with their ids.
-fn group<B: Backend>(
-    shards: Vec<(ShardId, B)>,
-    replicas: Vec<(ShardId, B)>,
-) -> Result<Vec<Vec<(NodeId, B)>>, ConfigError> {
-    let positions: HashMap<_, _> = shards.iter().map(|(id, _)| id.clone()).zip(0..).collect();
-    let mut groups: Vec<Vec<_>> = shards.iter().map(|_| Vec::new()).collect();
-    for (shard, backend) in shards.into_iter().chain(replicas) {
-        let Some(&position): Option<&usize> = positions.get(&shard) else {
-            return Err(ConfigError::new(format!(
-                "a replica is given for shard {shard:?}, but there is no such shard"
-            )));
-        };
-        let group = &mut groups[position];
-        if group.len() == MOST_NODES {
-            return Err(ConfigError::new(format!(
-                "shard {shard:?} has more than {MOST_NODES} nodes"
-            )));
-        }
-        let id = NodeId::new(shard, group.len() as u32);
-        let checked = backend.validate();
-        checked.map_err(|error| error.within(format_args!("node {id:?}")))?;
-        group.push((id, backend));
-    }
-    Ok(groups)
 }
 
 impl<B> fmt::Debug for ClusterBuilder<B> {

@@ -1,6 +1,7 @@
 //! The handle that applications hold.
 
 mod builder;
+mod changes;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -82,10 +83,10 @@ impl<B: Backend> Cluster<B> {
         Scatter::by_shard(&self.0, inputs.collect())
     }
 
-    /// The health of every shard and node, as last known. It asks no server.
+    /// The health of every shard and node, as last known, with each node's load. It asks no server.
     pub fn health(&self) -> ClusterHealth {
         let shard = |shard: &Shard<B>| {
-            let reports = shard.nodes.iter().map(|node| node.health.report());
+            let reports = shard.nodes.iter().map(|node| node.report());
             ShardHealth::new(shard.id.clone(), reports.collect())
         };
         let snapshot = self.0.snapshot.load();

@@ -6,9 +6,10 @@ use shardis_core::{Backend, Fault, Ticket, text};
 use tokio::time::Instant;
 
 use super::{
-    Call,
-    call::{Phase, Progress},
+    Access,
+    call::Phase,
     choice::{self, Choice},
+    leg::Leg,
     miss::Miss,
 };
 use crate::{GapReason, Reply, topology::Node};
@@ -25,11 +26,8 @@ pub(crate) struct Attempt<B> {
 
 impl<B: Backend> Attempt<B> {
     /// Takes a slot on the chosen node, queueing if need be.
-    pub(crate) async fn enter(
-        call: &Call<B>,
-        choice: Choice<'_, B>,
-        progress: &Progress,
-    ) -> Result<Self, Miss> {
+    pub(crate) async fn enter(leg: Leg<'_, B>, choice: Choice<'_, B>) -> Result<Self, Miss> {
+        let Leg { call, progress, .. } = leg;
         let Choice { node, ticket, .. } = choice;
         if !node.gate.try_enter() {
             progress.set(Phase::Queued);
@@ -56,6 +54,11 @@ impl<B: Backend> Attempt<B> {
     /// Starts a stream's wait for its later rows, each of which has a whole timeout of its own.
     pub(crate) fn streaming(mut self) -> Self {
         self.had_time = true;
+        // A trial has passed by now. Held to the end, it would keep every other call off the node.
+        if let Some(trial) = self.ticket.take_if(|ticket| ticket.is_trial()) {
+            self.node.health.succeeded(trial, Instant::now());
+            self.ticket = Some(self.node.health.insist());
+        }
         self
     }
 
@@ -105,15 +108,49 @@ impl<B> Drop for Attempt<B> {
     }
 }
 
-/// Reports an attempt as timed out if its future is dropped because the call expired.
+/// Watches an attempt while it waits for its node. If its future is dropped because the call
+/// expired, this reports the timeout.
 pub(crate) struct Timed<'a, B> {
-    pub(crate) attempt: &'a mut Attempt<B>,
-    pub(crate) progress: &'a Progress,
+    attempt: &'a mut Attempt<B>,
+    leg: Leg<'a, B>,
+    /// When a read began, if its time is of use in choosing among nodes.
+    began: Option<Instant>,
+}
+
+impl<'a, B: Backend> Timed<'a, B> {
+    pub(crate) fn new(attempt: &'a mut Attempt<B>, leg: Leg<'a, B>) -> Self {
+        let compared = leg.call.access == Access::Read && leg.shard.nodes.len() > 1;
+        let began = compared.then(Instant::now);
+        Self {
+            attempt,
+            leg,
+            began,
+        }
+    }
+
+    pub(crate) fn answered(mut self) {
+        if let Some(began) = self.began.take() {
+            self.attempt.node.latency.record(began.elapsed());
+        }
+    }
+
+    pub(crate) fn failed(mut self, fault: Fault, error: B::Error) -> Miss {
+        // A quick failure must not make a node look fast.
+        self.began = None;
+        self.attempt.failed(fault, error)
+    }
 }
 
 impl<B> Drop for Timed<'_, B> {
     fn drop(&mut self) {
-        if self.progress.has_expired() {
+        // A read that was cut short took at least this long. Without it, a node that loses every
+        // hedge would be known only by its quick answers.
+        let latency = &self.attempt.node.latency;
+        let took = self.began.map(|began| began.elapsed());
+        if let Some(took) = took.filter(|took| *took > latency.mean()) {
+            latency.record(took);
+        }
+        if self.leg.progress.has_expired() {
             self.attempt.timed_out();
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use shardis_core::{HealthStatus, Ticket};
+use shardis_core::{HealthReason, HealthStatus, ReadPreference, Role, Ticket, time::Human};
 
 use super::Access;
 use crate::{
@@ -10,6 +10,10 @@ use crate::{
     options::Options,
     topology::{Node, Shard},
 };
+
+/// One read in this many goes to any of its equals, or a node that was once slow would never be
+/// seen to be fast again.
+const EXPLORE: u32 = 32;
 
 /// A node that has given leave for one call.
 pub(crate) struct Choice<'a, B> {
@@ -24,8 +28,9 @@ pub(crate) struct Choice<'a, B> {
 pub(crate) struct Tried(u64);
 
 impl Tried {
-    pub(crate) fn add(&mut self, index: usize) {
-        self.0 |= 1 << index;
+    #[must_use]
+    pub(crate) fn and(self, index: usize) -> Self {
+        Self(self.0 | 1 << index)
     }
 
     fn has(self, index: usize) -> bool {
@@ -33,50 +38,96 @@ impl Tried {
     }
 }
 
-/// The first node that takes the call, or else why the first one would not.
+/// The best node that takes the call, or else why the best one would not.
 pub(crate) fn choose<'a, B>(
     shard: &'a Shard<B>,
     options: &Options,
     access: Access,
-    tried: Tried,
+    mut tried: Tried,
 ) -> Result<Choice<'a, B>, GapReason> {
-    let eligible = match access {
-        Access::Read => shard.nodes.len(),
-        Access::Write => 1,
-    };
-    let mut refusal = None;
-    for (index, node) in shard.nodes.iter().enumerate().take(eligible) {
-        if tried.has(index) {
-            continue;
+    let take = |index: usize| {
+        let node = &shard.nodes[index];
+        if access == Access::Read {
+            check_lag(shard, index, options)?;
         }
-        match admit(node, options) {
-            Ok(ticket) => {
-                return Ok(Choice {
-                    node,
-                    index,
-                    ticket,
-                });
-            }
+        admit(node, options).map(|ticket| Choice {
+            node,
+            index,
+            ticket,
+        })
+    };
+    let primary_only = options.read_preference == ReadPreference::PrimaryOnly;
+    if access == Access::Write || primary_only || shard.nodes.len() == 1 {
+        let chosen = match shard.primary() {
+            Ok(index) if tried.has(index) => Err(GapReason::Cancelled),
+            primary => primary.and_then(take),
+        };
+        return chosen.inspect_err(|_| shard.doubt_roles());
+    }
+    let mut refusal = None;
+    while let Some(index) = best(shard, options.read_preference, tried) {
+        match take(index) {
+            Ok(choice) => return Ok(choice),
             Err(reason) => refusal = refusal.or(Some(reason)),
         }
+        tried = tried.and(index);
     }
     Err(refusal.unwrap_or(GapReason::Cancelled))
 }
 
+fn best<B>(shard: &Shard<B>, preference: ReadPreference, tried: Tried) -> Option<usize> {
+    let primary = shard.primary().ok();
+    let explore = fastrand::u32(..EXPLORE) == 0;
+    let rank = |&index: &usize| {
+        let (node, is_primary) = (&shard.nodes[index], Some(index) == primary);
+        let status = node.health.status();
+        let degraded = status == HealthStatus::Degraded;
+        let class = match preference {
+            ReadPreference::PreferReplica => (degraded, is_primary),
+            ReadPreference::Any => (degraded, false),
+            _ => (!is_primary, degraded),
+        };
+        let cost = if explore { 0 } else { node.cost() };
+        // An unhealthy node is offered the call first, and takes it only as its one trial.
+        (class, status.serves(), cost, fastrand::u8(..))
+    };
+    (0..shard.nodes.len())
+        .filter(|index| !tried.has(*index))
+        .min_by_key(rank)
+}
+
+fn check_lag<B>(shard: &Shard<B>, index: usize, options: &Options) -> Result<(), GapReason> {
+    let Some(most) = options.max_lag else {
+        return Ok(());
+    };
+    let health = &shard.nodes[index].health;
+    let (id, most_shown) = (health.id(), Human(most));
+    let cause = match health.lag() {
+        _ if health.role() != Some(Role::Replica) && shard.primary() == Ok(index) => return Ok(()),
+        Some(lag) if lag <= most => return Ok(()),
+        Some(lag) => format!(
+            "{id} lags by {}, over the max_lag of {most_shown}",
+            Human(lag)
+        ),
+        None => format!("the lag of {id} is unknown, and max_lag is {most_shown}"),
+    };
+    Err(GapReason::skipped(SkipReason::Lagging, cause))
+}
+
 pub(crate) fn admit<B>(node: &Node<B>, options: &Options) -> Result<Ticket, GapReason> {
     let health = &node.health;
-    if options.availability.ignore_health {
+    if options.availability.ignore_health && !health.in_maintenance() {
         return Ok(health.insist());
     }
     if options.availability.skip_degraded && health.status() == HealthStatus::Degraded {
-        return Err(GapReason::Skipped {
-            why: SkipReason::Degraded,
-            cause: format!("degraded: {}", health.report().description()),
-            retry_after: None,
-        });
+        let cause = format!("degraded: {}", health.report().description());
+        return Err(GapReason::skipped(SkipReason::Degraded, cause));
     }
     health.admit().map_err(|refusal| GapReason::Skipped {
-        why: SkipReason::Unhealthy,
+        why: match refusal.reason() {
+            HealthReason::Maintenance => SkipReason::Maintenance,
+            _ => SkipReason::Unhealthy,
+        },
         cause: refusal.to_string(),
         retry_after: refusal.retry_after(),
     })

@@ -3,15 +3,20 @@
 use std::fmt;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use shardis_core::HealthTracker;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use super::budget::Budget;
 use crate::{Error, topology::Snapshot};
 
 pub(crate) struct Engine<B> {
     pub(crate) name: String,
     pub(crate) snapshot: ArcSwap<Snapshot<B>>,
+    /// Held while the snapshot is being replaced, so that no change is lost to another.
+    pub(crate) changing: Mutex<()>,
     pub(crate) tracker: HealthTracker,
+    pub(crate) budget: Budget,
     /// Counts the calls in flight. Closed from the start of a shutdown.
     pub(crate) calls: TaskTracker,
     /// Fires when a shutdown's grace time is over.
@@ -23,7 +28,9 @@ impl<B> Engine<B> {
         Self {
             name,
             snapshot: ArcSwap::from_pointee(snapshot),
+            changing: Mutex::new(()),
             tracker,
+            budget: Budget::default(),
             calls: TaskTracker::new(),
             cancel: CancellationToken::new(),
         }

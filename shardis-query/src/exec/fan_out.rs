@@ -7,12 +7,12 @@ use shardis_core::{Backend, ShardId};
 
 use super::{
     Access, Call,
-    call::Progress,
-    choice::{Tried, choose},
+    call::{Progress, Stop},
+    choice::{Choice, Tried, choose},
     leg::{Leg, Outcome, Work},
     tally::Tally,
 };
-use crate::{Answer, Error};
+use crate::{Answer, Error, GapReason};
 
 /// Runs each piece of work on the shard at its position. The values come in the order given.
 /// `rows` says how much a value counts toward the call's `max_rows`.
@@ -35,10 +35,9 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
                 let leg = Leg {
                     call,
                     shard,
-                    choice,
                     progress,
                 };
-                admitted.push((place, work, leg));
+                admitted.push((place, work, leg, choice));
             }
             Err(reason) => tally.missed(place, reason.into()),
         }
@@ -74,6 +73,12 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
         };
         let ended = call.bound(pin!(gather)).await;
         if let Err(stop) = ended {
+            if stop == Stop::Deadline && !call.options.timeout.is_zero() {
+                for (place, ..) in admitted {
+                    let cause = "not asked: it was waiting its turn under max_concurrency".into();
+                    tally.missed(place, GapReason::Overloaded { cause }.into());
+                }
+            }
             for (place, progress) in progress.iter().enumerate() {
                 if tally.is_open(place) {
                     tally.missed(place, call.cut_short(progress, stop).into());
@@ -91,7 +96,7 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
 }
 
 fn start<B: Backend, W: Work<B>>(
-    (place, work, leg): (usize, W, Leg<'_, B>),
+    (place, work, leg, choice): (usize, W, Leg<'_, B>, Choice<'_, B>),
 ) -> impl Future<Output = (usize, Outcome<W::Value, B>)> + Send {
-    work.run(leg).map(move |outcome| (place, outcome))
+    work.run(leg, choice).map(move |outcome| (place, outcome))
 }

@@ -2,21 +2,27 @@
 //! attempt on one node.
 
 mod attempt;
+mod budget;
 mod call;
 mod choice;
 mod engine;
 mod fan_out;
 mod leg;
 mod miss;
+mod read;
 mod single;
 mod tally;
+mod write;
 
 pub(crate) use attempt::Attempt;
+pub(crate) use budget::Allowance;
 pub(crate) use call::{Access, Call, Progress, Stop, shutting_down};
 pub(crate) use choice::{Choice, Tried, choose};
 pub(crate) use engine::Engine;
 pub(crate) use fan_out::fan_out;
-pub(crate) use leg::{Leg, Outcome, Reading, Work, Writing};
+pub(crate) use leg::{Leg, Outcome, Work};
 pub(crate) use miss::Miss;
+pub(crate) use read::Reading;
 pub(crate) use single::single;
 pub(crate) use tally::Tally;
+pub(crate) use write::Writing;

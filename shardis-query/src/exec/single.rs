@@ -47,10 +47,10 @@ async fn run<B: Backend, W: Work<B>>(
     let leg = Leg {
         call,
         shard,
-        choice: choose(shard, &call.options, call.access, Tried::default())?,
         progress: &progress,
     };
-    let mut running = pin!(work.run(leg));
+    let choice = choose(shard, &call.options, call.access, Tried::default())?;
+    let mut running = pin!(work.run(leg, choice));
     let ended = call.bound(running.as_mut()).await;
     ended.unwrap_or_else(|stop| Err(Miss::from(call.cut_short(&progress, stop))))
 }

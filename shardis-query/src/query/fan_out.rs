@@ -84,7 +84,8 @@ impl<'c, B: Backend> FanOut<'c, B> {
         }
     }
 
-    /// As [`read`](Self::read), with the shards' rows joined into one list.
+    /// As [`read`](Self::read), with the shards' rows joined into one list in declared order. It
+    /// does not sort: for a top-N, use [`stream_sorted_by`](Self::stream_sorted_by).
     ///
     /// # Cancellation
     /// As for `read`.

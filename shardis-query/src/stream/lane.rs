@@ -62,18 +62,18 @@ where
             let (call, query, progress) = (call.clone(), query.clone(), progress.clone());
             let opening = async move {
                 let shard = &call.snapshot.shards[position];
+                let choice = Choice {
+                    node: &shard.nodes[index],
+                    index,
+                    ticket,
+                };
                 let leg = Leg {
                     call: &call,
                     shard,
-                    choice: Choice {
-                        node: &shard.nodes[index],
-                        index,
-                        ticket,
-                    },
                     progress: &progress,
                 };
                 Reading(|lease| first_row(Box::pin(query(lease))))
-                    .run(leg)
+                    .run(leg, choice)
                     .await
             };
             State::Opening(opening.boxed(), node)

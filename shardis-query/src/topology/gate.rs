@@ -5,13 +5,16 @@ use std::{
     time::Duration,
 };
 
-use shardis_core::time::{Human, after};
+use shardis_core::{
+    Load,
+    time::{Human, after},
+};
 use tokio::{
     sync::Semaphore,
     time::{Instant, timeout_at},
 };
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Limits {
     pub(crate) in_flight: usize,
     pub(crate) queued: usize,
@@ -75,6 +78,19 @@ impl Gate {
                 Human(queue_timeout)
             )),
         }
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        self.slots.available_permits() > 0
+    }
+
+    pub(crate) fn load(&self) -> Load {
+        let (limit, free) = (self.limits.in_flight, self.slots.available_permits());
+        Load::new(
+            limit.saturating_sub(free),
+            self.queued.load(Ordering::Relaxed),
+            limit,
+        )
     }
 
     pub(crate) fn leave(&self) {

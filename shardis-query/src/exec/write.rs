@@ -1,0 +1,67 @@
+//! A shard's write, which has one attempt.
+
+use shardis_core::{Backend, Fault, LeaseRequest};
+use tokio::time::Instant;
+
+use super::{
+    attempt::{Attempt, Timed},
+    call::Phase,
+    choice::Choice,
+    leg::{Leg, Outcome, Work},
+};
+use crate::GapReason;
+
+/// A closure that is run at most once.
+pub(crate) struct Writing<F>(pub(crate) F);
+
+impl<B, F, Fut, T> Work<B> for Writing<F>
+where
+    B: Backend,
+    F: FnOnce(B::Lease) -> Fut + Send,
+    Fut: Future<Output = Result<T, B::Error>> + Send,
+    T: Send,
+{
+    type Value = T;
+
+    async fn run(self, leg: Leg<'_, B>, choice: Choice<'_, B>) -> Outcome<T, B> {
+        let (call, backend) = (leg.call, &*choice.node.backend);
+        let mut attempt = Attempt::enter(leg, choice).await?;
+        let timed = Timed::new(&mut attempt, leg);
+        let fail = |timed: Timed<'_, B>, error| {
+            let fault = backend.diagnose(&error);
+            if matches!(fault, Fault::Node | Fault::WrongRole) {
+                leg.shard.doubt_roles();
+            }
+            timed.failed(fault, error)
+        };
+        let lease = match backend.lease_for(LeaseRequest::write()).await {
+            Ok(lease) => lease,
+            Err(error) => return Err(fail(timed, error)),
+        };
+        // Sending now could only turn a clean failure into an unknown outcome.
+        if call.engine.cancel.is_cancelled() {
+            return Err(GapReason::Cancelled.into());
+        }
+        if Instant::now() >= call.deadline {
+            return Err(call.timed_out().into());
+        }
+        leg.progress.set(Phase::Sent);
+        match (self.0)(lease).await {
+            Ok(value) => {
+                timed.answered();
+                Ok((value, attempt))
+            }
+            Err(error) => {
+                let mut miss = fail(timed, error);
+                if let GapReason::Failed {
+                    fault: Fault::Node,
+                    cause,
+                } = miss.reason
+                {
+                    miss.reason = GapReason::OutcomeUnknown { cause };
+                }
+                Err(miss)
+            }
+        }
+    }
+}

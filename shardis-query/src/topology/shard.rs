@@ -1,0 +1,68 @@
+//! One shard's nodes, and which of them is its primary.
+
+use std::sync::Arc;
+
+use shardis_core::{Role, ShardId};
+
+use super::Node;
+use crate::{GapReason, SkipReason};
+
+/// As many as fit in the word in which a read notes the nodes that it has tried.
+pub(crate) const MOST_NODES: usize = 64;
+
+pub(crate) struct Shard<B> {
+    pub(crate) id: ShardId,
+    /// The declared primary first. Never empty, and at most [`MOST_NODES`].
+    pub(crate) nodes: Vec<Arc<Node<B>>>,
+}
+
+impl<B> Shard<B> {
+    /// The place of the node that takes writes, by the nodes' own word. Nothing is elected here.
+    pub(crate) fn primary(&self) -> Result<usize, GapReason> {
+        // With one node there is nothing to choose, and its server refuses what it cannot do.
+        if self.nodes.len() == 1 {
+            return Ok(0);
+        }
+        let health = |index: usize| &self.nodes[index].health;
+        let places = 0..self.nodes.len();
+        let mut claimants = places.clone().filter(|at| health(*at).claims_primary());
+        match (claimants.next(), claimants.next()) {
+            (Some(only), None) => Ok(only),
+            (Some(one), Some(other)) => {
+                let (one, other) = (health(one).id(), health(other).id());
+                let cause = format!("{one} and {other} both claim to be primary; demote one");
+                Err(GapReason::skipped(SkipReason::TwoPrimaries, cause))
+            }
+            // A primary that is down, so that its own cause is given; or else the declared one,
+            // as long as it has not said otherwise.
+            (None, _) => {
+                let last = places
+                    .clone()
+                    .find(|at| health(*at).role() == Some(Role::Primary));
+                last.or(health(0).role().is_none().then_some(0))
+                    .ok_or_else(|| {
+                        GapReason::skipped(
+                            SkipReason::NoPrimary,
+                            "no node claims to be primary".into(),
+                        )
+                    })
+            }
+        }
+    }
+
+    /// After trouble with the primary: asks for probes, so that a promotion is soon seen.
+    pub(crate) fn doubt_roles(&self) {
+        if self.nodes.len() > 1 {
+            self.nodes.iter().for_each(|node| node.health.doubt_role());
+        }
+    }
+}
+
+impl<B> Clone for Shard<B> {
+    fn clone(&self) -> Self {
+        Self {
+            id: self.id.clone(),
+            nodes: self.nodes.clone(),
+        }
+    }
+}
