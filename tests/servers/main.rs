@@ -6,12 +6,14 @@
 // The helpers are test code too, though clippy cannot tell.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod chaos;
 mod command;
 mod conformance;
 mod mongo;
 mod oracle;
 mod postgres;
 mod redis;
+mod replication;
 mod routing;
 mod shapes;
 mod sqlite;
