@@ -12,6 +12,8 @@ pages! {
     availability: "../docs/availability.md",
     health: "../docs/health.md",
     queries: "../docs/queries.md",
+    replicas: "../docs/replicas.md",
+    live_topology: "../docs/live-topology.md",
     routing: "../docs/routing.md",
     topology_file: "../docs/topology-file.md",
     mongo: "../docs/mongo.md",

@@ -112,6 +112,7 @@ impl Serialize for Coverage {
 pub struct Reply {
     pub(crate) node: NodeId,
     pub(crate) elapsed: Duration,
+    pub(crate) needed: bool,
 }
 
 impl Reply {
@@ -129,20 +130,30 @@ impl Reply {
     pub fn elapsed(&self) -> Duration {
         self.elapsed
     }
+
+    /// False for a shard that had given nothing when a stream reached its limit. The answer is
+    /// complete without it, but its node may never have been asked, and may be down.
+    pub fn was_needed(&self) -> bool {
+        self.needed
+    }
 }
 
 impl fmt::Display for Reply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.needed {
+            return write!(f, "{} was not needed", self.shard());
+        }
         write!(f, "{} answered in {}", self.node, Human(self.elapsed))
     }
 }
 
 impl Serialize for Reply {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut out = serializer.serialize_struct("Reply", 3)?;
+        let mut out = serializer.serialize_struct("Reply", 4)?;
         out.serialize_field("shard", self.shard())?;
         out.serialize_field("node", &self.node)?;
         out.serialize_field("elapsed_ms", &(self.elapsed.as_micros() as f64 / 1e3))?;
+        out.serialize_field("needed", &self.needed)?;
         out.end()
     }
 }

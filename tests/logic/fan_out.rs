@@ -89,7 +89,7 @@ async fn a_skipped_and_a_failed_shard_each_have_their_own_reason() {
         serde_json::to_value(&answer).unwrap(),
         json!({"value": [2], "coverage": {
             "complete": false, "total": 3, "answered": 1,
-            "replies": [{"shard": "c", "node": "c", "elapsed_ms": 0.0}],
+            "replies": [{"shard": "c", "node": "c", "elapsed_ms": 0.0, "needed": true}],
             "missing": [
                 {"shard": "a", "reason": "skipped", "why": "unhealthy", "retry_after_ms": 250.0,
                  "cause": "unhealthy for 0 ms: connection refused"},

@@ -178,3 +178,15 @@ async fn under_the_reactive_policy_calls_outweigh_an_old_probe() {
         assert_eq!(rig.report("a").reason(), HealthReason::Ok);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_gives_up_its_trial_at_its_first_row() {
+    let rig = due_for_trial().await;
+    let mut export = rig.all().stream(|db| db.fetch());
+    futures::StreamExt::next(&mut export)
+        .await
+        .unwrap()
+        .unwrap();
+    rig.get(0).await.unwrap();
+    assert_eq!(rig.status("a"), Healthy);
+}

@@ -33,6 +33,17 @@ impl Rig {
         rig
     }
 
+    /// One shard, `a`, whose node number n holds the one row n.
+    pub(crate) async fn replicated(nodes: u32, set: impl FnOnce(Builder) -> Builder) -> Self {
+        // The choice among equal nodes has chance in it.
+        fastrand::seed(1);
+        let replicas: Vec<Node> = (1..nodes).map(|n| Fake::new([n])).collect();
+        let add = |builder: Builder, node: &Node| builder.replica("a", node.clone());
+        let mut rig = Self::with(1, |builder| set(replicas.iter().fold(builder, add))).await;
+        rig.nodes.extend(replicas);
+        rig
+    }
+
     pub(crate) fn holding(shards: &[&[u32]]) -> Self {
         let nodes = shards.iter().map(|rows| Fake::new(rows.to_vec()));
         Self::of(nodes.collect(), |builder| builder.timeout(ms(200)))

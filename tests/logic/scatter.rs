@@ -70,3 +70,20 @@ async fn a_bulk_write_gives_each_shard_its_own_rows() {
         [vec![2, 9], vec![1, 3, 3]]
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn keys_that_may_have_been_written_are_not_offered_for_sending_again() {
+    let rig = Rig::holding(&[&[], &[]]);
+    rig.nodes[0].refuse();
+    rig.nodes[1].hang();
+    let error = rig
+        .keys([0, 1])
+        .write(|db, rows| db.insert(rows))
+        .await
+        .unwrap_err();
+    let coverage = error.coverage().unwrap();
+    assert_eq!(
+        (coverage.missing_keys().count(), coverage.unserved([0, 1])),
+        (2, vec![0])
+    );
+}

@@ -277,3 +277,16 @@ async fn the_caps_hold_for_buffered_answers_and_streams() {
     let none = rig.all().max_concurrency(0).rows(|db| db.fetch_all()).await;
     assert_eq!(none.unwrap_err().kind(), ErrorKind::InvalidRequest);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_shard_that_a_limit_made_needless_is_not_said_to_have_answered() {
+    let rig = Rig::new(2).await;
+    let first = rig
+        .all()
+        .max_concurrency(1)
+        .limit(1)
+        .stream(|db| db.fetch());
+    let (_, coverage) = first.into_answer().await.unwrap().into_parts();
+    assert!(coverage.is_complete());
+    assert_eq!(coverage.replies()[1].to_string(), "b was not needed");
+}

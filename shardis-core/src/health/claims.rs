@@ -13,11 +13,11 @@ const PASSED: u64 = 0b100;
 const LAG_SHIFT: u32 = 3;
 
 /// The last role claimed, whether the latest probe passed, and its lag in microseconds plus one.
+/// Written only under the node's lock.
 #[derive(Debug, Default)]
 pub(super) struct Claims(AtomicU64);
 
 impl Claims {
-    /// Called only by the node's one prober.
     pub(super) fn update(&self, outcome: &ProbeOutcome) {
         let role = match outcome.role().or(self.role()) {
             Some(Role::Primary) => PRIMARY,
@@ -30,6 +30,11 @@ impl Claims {
             .map_or(0, |lag| lag.as_micros().min(1 << 60) as u64 + 1);
         self.0
             .store(lag << LAG_SHIFT | passed | role, Ordering::Release);
+    }
+
+    /// Says that the latest probe no longer speaks for the node.
+    pub(super) fn lapse(&self) {
+        self.0.fetch_and(!PASSED, Ordering::Release);
     }
 
     fn load(&self) -> u64 {

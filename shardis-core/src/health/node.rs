@@ -120,10 +120,10 @@ impl NodeHealth {
         self.0.claims.role()
     }
 
-    /// Whether it claims to be a primary, and has not been found dead since.
+    /// Whether it claims to be a primary, and has neither failed a probe nor been ejected since.
     #[inline]
     pub fn claims_primary(&self) -> bool {
-        self.role() == Some(Role::Primary) && (self.0.claims.passed() || self.status().serves())
+        self.role() == Some(Role::Primary) && self.0.claims.passed()
     }
 
     /// How far behind its primary the latest probe found it.
@@ -302,9 +302,9 @@ impl NodeHealth {
             self.note_success(now);
         }
         let mut state = self.0.state.lock();
-        self.0.claims.update(outcome);
         state.history.probed(outcome, now - started, now);
         if self.is_current(ticket) {
+            self.0.claims.update(outcome);
             self.judge(state, Evidence::Probe(outcome.status()), now);
         }
         if !passed && !self.status().serves() {
@@ -340,6 +340,9 @@ impl NodeHealth {
 
         // A failed trial is an ejection too.
         let ejected = !serves && (before.status.serves() || verdict.failures > before.failures);
+        if ejected {
+            node.claims.lapse();
+        }
         let word = Word::new(&verdict, self.word().epoch() + u64::from(ejected));
         node.word.store(word.0, Ordering::Release);
         self.plan_probe(verdict.probe_at);

@@ -39,7 +39,7 @@ impl<B: Backend> Attempt<B> {
         let mut attempt = Self {
             node: node.clone(),
             ticket: None,
-            had_time: call.started.elapsed() <= call.options.timeout / 2,
+            had_time: progress.started(call).elapsed() <= call.options.timeout / 2,
         };
         // The node may have been ejected while this call waited.
         attempt.ticket = Some(if node.health.is_current(&ticket) {
@@ -74,6 +74,7 @@ impl<B: Backend> Attempt<B> {
         Reply {
             node: self.node.health.id().clone(),
             elapsed: now - started,
+            needed: true,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::{
     pin::Pin,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, AtomicU8, Ordering},
     },
 };
@@ -131,6 +131,7 @@ pub(crate) fn shutting_down() -> Error {
 pub(crate) struct Progress {
     phase: AtomicU8,
     expired: AtomicBool,
+    own_start: OnceLock<Instant>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -143,6 +144,15 @@ pub(crate) enum Phase {
 impl Progress {
     pub(crate) fn set(&self, phase: Phase) {
         self.phase.store(phase as u8, Ordering::Relaxed);
+    }
+
+    /// Says that the leg has a whole timeout from now, as one of a stream has.
+    pub(crate) fn start_own_time(&self) {
+        self.own_start.get_or_init(Instant::now);
+    }
+
+    pub(crate) fn started<B>(&self, call: &Call<B>) -> Instant {
+        self.own_start.get().copied().unwrap_or(call.started)
     }
 
     pub(crate) fn has_expired(&self) -> bool {

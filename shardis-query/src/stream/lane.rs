@@ -61,6 +61,7 @@ where
                 .clone();
             let (call, query, progress) = (call.clone(), query.clone(), progress.clone());
             let opening = async move {
+                progress.start_own_time();
                 let shard = &call.snapshot.shards[position];
                 let choice = Choice {
                     node: &shard.nodes[index],
@@ -126,6 +127,7 @@ where
             State::Opening(_, node) => Some(Reply {
                 node,
                 elapsed: call.started.elapsed(),
+                needed: false,
             }),
             State::Ended => None,
         }
