@@ -3,6 +3,7 @@
 // Each store uses only some of it, so with a few features on, the rest is unused.
 #![cfg_attr(not(all(feature = "postgres", feature = "sqlite")), allow(dead_code))]
 
+pub(crate) mod backlog;
 pub(crate) mod io;
 pub(crate) mod kept;
 pub(crate) mod probe;

@@ -32,6 +32,12 @@ impl<C, E> ProbeOptions<C, E> {
         Ok(())
     }
 
+    /// Closures cannot be compared, so any two count as equal.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.custom.is_some() == other.custom.is_some()
+            && self.degraded_after == other.degraded_after
+    }
+
     /// Degrades an outcome that was slow to come.
     pub(crate) fn judge(&self, outcome: ProbeOutcome, took: Duration) -> ProbeOutcome {
         if took <= self.degraded_after {
@@ -49,5 +55,31 @@ pub(crate) fn failed(fault: Fault, cause: String) -> ProbeOutcome {
         // The node answered, and the connections that queries hold may be working well.
         Fault::Overloaded | Fault::Transient => ProbeOutcome::degraded(cause),
         _ => ProbeOutcome::unhealthy(cause),
+    }
+}
+
+/// How well a replica follows its primary.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Following {
+    /// The server does not say, or is no replica.
+    Unknown,
+    Lag(Duration),
+    /// It is behind by a time that cannot be told, for this reason.
+    Impaired(String),
+}
+
+impl Following {
+    /// A backlog that was there before the first probe.
+    pub(crate) fn far_behind() -> Self {
+        Self::Impaired("lagging by an unknown time: it has not applied all it received".into())
+    }
+
+    /// Adds this to an outcome. A custom probe's own figure for the lag stands.
+    pub(crate) fn add_to(self, outcome: ProbeOutcome) -> ProbeOutcome {
+        match self {
+            Self::Lag(lag) if outcome.lag().is_none() => outcome.with_lag(lag),
+            Self::Impaired(why) => outcome.or_degraded(why),
+            _ => outcome,
+        }
     }
 }

@@ -56,6 +56,13 @@ impl Backend for Postgres {
         Some(self.options.size)
     }
 
+    fn is_same(&self, other: &Self) -> bool {
+        self.source.is_same(&other.source)
+            && self.options.is_same(&other.options)
+            && self.probe.is_same(&other.probe)
+            && self.misplaced == other.misplaced
+    }
+
     fn validate(&self) -> Result<(), ConfigError> {
         if let Some(option) = self.misplaced {
             return Err(ConfigError::new(format!(

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     common::io,
-    sql::{Driver, Item, PoolOptions, Statement},
+    sql::{Driver, Item, PoolOptions, Statement, connect_alike},
 };
 
 /// No server restarts faster than this, and a busy pool never waits this long.
@@ -56,6 +56,15 @@ impl Source {
         match self {
             Self::Options(options) => Arc::clone(options),
             Self::Pool(pool) => pool.connect_options(),
+        }
+    }
+
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Options(one), Self::Options(other)) => connect_alike(&**one, &**other),
+            // The handles of one pool share its options.
+            (Self::Pool(one), Self::Pool(other)) => std::ptr::eq(one.options(), other.options()),
+            _ => false,
         }
     }
 }

@@ -6,6 +6,7 @@ mod driver;
 mod errors;
 mod node;
 mod probe;
+mod standby;
 mod url;
 
 pub use backend::Lease;

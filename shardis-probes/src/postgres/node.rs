@@ -16,6 +16,7 @@ use sqlx::{
 
 use super::{
     driver::{PgDriver, Source},
+    standby::Standby,
     url,
 };
 use crate::{
@@ -34,6 +35,7 @@ pub struct Postgres {
     /// An option that was set here, though only the user's pool can honour it.
     pub(super) misplaced: Option<&'static str>,
     pub(super) probe_connection: Kept<PgConnection>,
+    pub(super) standby: Standby,
     pub(super) pool: OnceLock<Pool<PgDriver>>,
 }
 
@@ -71,6 +73,7 @@ impl Postgres {
             probe: ProbeOptions::new(),
             misplaced: None,
             probe_connection: Kept::new(),
+            standby: Standby::default(),
             pool: OnceLock::new(),
         }
     }
@@ -131,8 +134,8 @@ impl Postgres {
         })
     }
 
-    /// Probes with this closure, on the probe's own connection. The node's role is added to an
-    /// outcome that has none.
+    /// Probes with this closure, on the probe's own connection. The node's role and lag are added
+    /// to an outcome that has none, and a standby that is cut off is degraded all the same.
     #[must_use]
     pub fn probe_with<F>(mut self, probe: F) -> Self
     where

@@ -1,13 +1,13 @@
 //! Asking a Postgres server how it is.
 
 use async_trait::async_trait;
-use shardis_core::{HealthProbe, ProbeOutcome};
+use shardis_core::{HealthProbe, ProbeOutcome, Role};
 use sqlx::{Connection, Error, PgConnection};
 use tokio::time::Instant;
 
 use super::{Postgres, driver::PgDriver, errors};
 use crate::{
-    common::probe,
+    common::probe::{self, Following},
     sql::{self, Driver},
 };
 
@@ -35,8 +35,15 @@ impl Postgres {
     async fn probe_on(&self, mut connection: PgConnection) -> Result<ProbeOutcome, Error> {
         let start = Instant::now();
         let role = self.pool().driver().role(&mut connection).await?;
+        let answered = start.elapsed();
+        let following = if role == Role::Replica {
+            self.standby.ask(&mut connection).await?
+        } else {
+            self.standby.forget();
+            Following::Unknown
+        };
         let (result, took, reusable) = match &self.probe.custom {
-            None => (Ok(ProbeOutcome::healthy()), start.elapsed(), true),
+            None => (Ok(ProbeOutcome::healthy()), answered, true),
             Some(custom) => {
                 let start = Instant::now();
                 let result = custom(&mut connection).await;
@@ -48,7 +55,7 @@ impl Postgres {
         if reusable {
             self.probe_connection.put(connection);
         }
-        let outcome = self.probe.judge(result?, took);
+        let outcome = self.probe.judge(following.add_to(result?), took);
         let role = outcome.role().unwrap_or(role);
         Ok(outcome.with_role(role))
     }

@@ -47,6 +47,17 @@ impl Backend for Redis {
         Some(url::address(&self.connector.info))
     }
 
+    fn is_same(&self, other: &Self) -> bool {
+        // A client's certificates cannot be read back.
+        let opaque = self.from_client && self.connector.uses_tls();
+        !opaque
+            && self.from_client == other.from_client
+            && self.connector.is_same(&other.connector)
+            && self.dedicated_connections == other.dedicated_connections
+            && self.replica.ping_period == other.replica.ping_period
+            && self.probe.is_same(&other.probe)
+    }
+
     fn validate(&self) -> Result<(), ConfigError> {
         let connector = &self.connector;
         let has_root = connector.root_certificate.is_some();

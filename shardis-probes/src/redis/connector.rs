@@ -15,7 +15,10 @@ use rustls::crypto::{CryptoProvider, ring};
 use shardis_core::Fault;
 use tokio::{net::TcpStream, task::spawn_blocking, time::timeout};
 
-use super::errors;
+use super::{
+    errors,
+    info::{self, Info, NEVER_SYNCED},
+};
 use crate::common::io::{connect_timed_out, describe};
 
 /// How long a server that hung up on us gets to say why.
@@ -45,18 +48,39 @@ impl Connector {
         matches!(self.info.addr(), ConnectionAddr::TcpTls { .. })
     }
 
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        let (ours, theirs) = (self.info.redis_settings(), other.info.redis_settings());
+        // These types have no `PartialEq`, and their `Debug` text may hide the login.
+        let rest =
+            |info: &ConnectionInfo| format!("{:?}", (info.tcp_settings(), info.redis_settings()));
+        self.info.addr() == other.info.addr()
+            && ours.username() == theirs.username()
+            && ours.password() == theirs.password()
+            && (ours.db(), ours.protocol()) == (theirs.db(), theirs.protocol())
+            && rest(&self.info) == rest(&other.info)
+            && self.timeout == other.timeout
+            && self.root_certificate == other.root_certificate
+    }
+
     pub(super) async fn connect(&self) -> RedisResult<MultiplexedConnection> {
         self.in_time(self.open()).await
     }
 
     /// As [`connect`](Self::connect), and fails if the server would refuse every command. A write
-    /// then fails before it is sent, and its outcome is known.
+    /// then fails before it is sent, and its outcome is known. It also fails on a replica that has
+    /// never synced, whose empty answers would pass for true until the probes had ejected it.
     pub(super) async fn connect_ready(&self) -> RedisResult<MultiplexedConnection> {
         self.in_time(async {
             let mut connection = self.open().await?;
-            match redis::cmd("PING").exec_async(&mut connection).await {
+            let (ping, mut beside) = (redis::cmd("PING"), connection.clone());
+            let (pong, text) =
+                tokio::join!(ping.exec_async(&mut connection), info::read(&mut beside));
+            match pong {
                 Err(error) if matches!(errors::classify(&error), Fault::Node | Fault::Config) => {
                     Err(error)
+                }
+                _ if text.is_ok_and(|text| Info(&text).never_synced()) => {
+                    Err(io::Error::other(NEVER_SYNCED).into())
                 }
                 _ => Ok(connection),
             }

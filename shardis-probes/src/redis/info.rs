@@ -1,6 +1,20 @@
 //! What the text of `INFO` says of a server.
 
+use std::time::Duration;
+
+use redis::{RedisResult, Value, aio::MultiplexedConnection};
 use shardis_core::{ProbeOutcome, Role};
+
+pub(super) const NEVER_SYNCED: &str = "the replica is empty, and has never synced with its primary";
+
+/// Asks for the text, which need not be UTF-8.
+pub(super) async fn read(connection: &mut MultiplexedConnection) -> RedisResult<String> {
+    let reply = connection.send_packed_command(&redis::cmd("INFO")).await?;
+    Ok(match reply.extract_error()? {
+        Value::BulkString(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+        other => redis::from_redis_value(other)?,
+    })
+}
 
 /// A reply to `INFO`. A field that is missing or malformed says nothing: versions, forks and
 /// proxies each give their own selection.
@@ -12,6 +26,8 @@ impl Info<'_> {
         let troubles: Vec<_> = troubles.into_iter().flatten().collect();
         let outcome = if self.is("loading", "1") {
             ProbeOutcome::unhealthy("loading its data")
+        } else if self.never_synced() {
+            ProbeOutcome::unhealthy(NEVER_SYNCED)
         } else if troubles.is_empty() {
             ProbeOutcome::healthy()
         } else {
@@ -24,7 +40,30 @@ impl Info<'_> {
         }
     }
 
-    fn broken_link(&self) -> Option<String> {
+    /// Whether this is a replica that would say of every key that there is none. One that has
+    /// loaded keys from its own disk is only stale.
+    pub(super) fn never_synced(&self) -> bool {
+        let has_keys =
+            |(name, value): (&str, &str)| name.starts_with("db") && value.starts_with("keys=");
+        self.is("master_link_down_since_seconds", "-1") && !self.fields().any(has_keys)
+    }
+
+    /// How much of its primary's stream a linked replica has received, and how much it has applied.
+    pub(super) fn offsets(&self) -> Option<(u64, u64)> {
+        let applied = self.number("slave_repl_offset")?;
+        Some((
+            self.number("slave_read_repl_offset").unwrap_or(applied),
+            applied,
+        ))
+    }
+
+    /// For how long a linked replica has heard nothing from its primary.
+    pub(super) fn silence(&self) -> Option<Duration> {
+        self.number("master_last_io_seconds_ago")
+            .map(Duration::from_secs)
+    }
+
+    pub(super) fn broken_link(&self) -> Option<String> {
         let down = self.is("master_link_status", "down");
         down.then(|| "the link to its primary is down".into())
     }

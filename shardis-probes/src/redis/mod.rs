@@ -11,6 +11,7 @@ mod lease;
 mod link;
 mod node;
 mod probe;
+mod replica;
 mod url;
 
 pub use ::redis;

@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 use redis::{Client, ConnectionInfo, RedisError, RedisResult, aio::MultiplexedConnection};
 use shardis_core::{ConfigError, ProbeOutcome};
 
-use super::{connections::Connections, connector::Connector, url};
+use super::{connections::Connections, connector::Connector, replica::Replica, url};
 use crate::common::{kept::Kept, probe::ProbeOptions};
 
 /// One Redis server, as a node of a cluster.
@@ -24,6 +24,7 @@ pub struct Redis {
     pub(super) dedicated_connections: usize,
     pub(super) probe: ProbeOptions<MultiplexedConnection, RedisError>,
     pub(super) probe_connection: Kept<MultiplexedConnection>,
+    pub(super) replica: Replica,
     connections: OnceLock<Arc<Connections>>,
 }
 
@@ -47,6 +48,7 @@ impl Redis {
             dedicated_connections: 32,
             probe: ProbeOptions::new(),
             probe_connection: Kept::new(),
+            replica: Replica::new(),
             connections: OnceLock::new(),
         }
     }
@@ -75,7 +77,8 @@ impl Redis {
     }
 
     /// Probes with this closure in place of the judgement of `INFO`, on the probe's own
-    /// connection. The node's role is added to an outcome that has none.
+    /// connection. The node's role and lag are added to an outcome that has none, and a replica's
+    /// link is judged all the same.
     #[must_use]
     pub fn probe_with<F>(mut self, probe: F) -> Self
     where
@@ -91,6 +94,14 @@ impl Redis {
     #[must_use]
     pub fn degraded_after(mut self, limit: Duration) -> Self {
         self.probe.degraded_after = limit;
+        self
+    }
+
+    /// The `repl-ping-replica-period` of this node's primary: 10 s by default, as in Redis. A
+    /// replica that has heard nothing for over 2 s longer than this is reported as cut off.
+    #[must_use]
+    pub fn primary_ping_period(mut self, period: Duration) -> Self {
+        self.replica.ping_period = period;
         self
     }
 

@@ -5,7 +5,10 @@ use redis::{RedisResult, aio::MultiplexedConnection};
 use shardis_core::{Fault, HealthProbe, ProbeOutcome};
 use tokio::time::Instant;
 
-use super::{Redis, errors, info::Info};
+use super::{
+    Redis, errors,
+    info::{self, Info},
+};
 use crate::common::probe;
 
 #[async_trait]
@@ -35,32 +38,31 @@ impl Redis {
     }
 
     async fn probe_on(&self, mut connection: MultiplexedConnection) -> RedisResult<ProbeOutcome> {
-        let mut start = Instant::now();
-        let mut outcome = read_info(&mut connection).await?;
-        if let Some(custom) = &self.probe.custom {
-            start = Instant::now();
+        let start = Instant::now();
+        let (text, mut outcome) = match info::read(&mut connection).await {
+            Ok(text) => {
+                let outcome = Info(&text).outcome();
+                (text, outcome)
+            }
+            // An access list that leaves INFO out stops no query, and must not eject the node.
+            Err(error) if errors::classify(&error) == Fault::Query => {
+                let why = format!("cannot read INFO: {}", errors::describe(&error));
+                (String::new(), ProbeOutcome::degraded(why))
+            }
+            Err(error) => return Err(error),
+        };
+        let (info, mut took) = (Info(&text), start.elapsed());
+        let following = self.replica.ask(&info, &mut connection).await?;
+        if let Some(custom) = self.probe.custom.as_ref().filter(|_| !info.never_synced()) {
+            let start = Instant::now();
             let found = custom(&mut connection).await?;
+            took = start.elapsed();
             outcome = match found.role().or(outcome.role()) {
                 Some(role) => found.with_role(role),
                 None => found,
             };
         }
         self.probe_connection.put(connection);
-        Ok(self.probe.judge(outcome, start.elapsed()))
+        Ok(self.probe.judge(following.add_to(outcome), took))
     }
-}
-
-async fn read_info(connection: &mut MultiplexedConnection) -> RedisResult<ProbeOutcome> {
-    let reply = connection.send_packed_command(&redis::cmd("INFO")).await?;
-    let text = match reply.extract_error() {
-        Ok(redis::Value::BulkString(bytes)) => String::from_utf8_lossy(&bytes).into_owned(),
-        Ok(other) => redis::from_redis_value(other)?,
-        // An access list that leaves INFO out stops no query, and must not eject the node.
-        Err(error) if errors::classify(&error) == Fault::Query => {
-            let cause = errors::describe(&error);
-            return Ok(ProbeOutcome::degraded(format!("cannot read INFO: {cause}")));
-        }
-        Err(error) => return Err(error),
-    };
-    Ok(Info(&text).outcome())
 }

@@ -16,7 +16,7 @@ pub(crate) use driver::{Connection, Driver, Item};
 pub(crate) use executor::lease;
 pub(crate) use fold::fold;
 pub(crate) use held::Held;
-pub(crate) use options::PoolOptions;
+pub(crate) use options::{PoolOptions, connect_alike};
 pub(crate) use pool::Pool;
 pub(crate) use rows::Rows;
 pub(crate) use statement::Statement;

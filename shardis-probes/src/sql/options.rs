@@ -43,6 +43,13 @@ impl<C: Connection> PoolOptions<C> {
         Ok(())
     }
 
+    /// Hooks cannot be compared, so any two count as equal.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.size == other.size
+            && self.connect_timeout == other.connect_timeout
+            && self.after_connect.is_some() == other.after_connect.is_some()
+    }
+
     /// Gives up on `connecting` at the connect timeout.
     pub(crate) async fn in_time<T>(
         &self,
@@ -76,4 +83,10 @@ impl<C: Connection> PoolOptions<C> {
         };
         Err(if own { HookFailed(error).into() } else { error })
     }
+}
+
+/// Compares sqlx's connect options, which have no `PartialEq` and no getter for some fields. Their
+/// `Debug` text has every field, the password too, and so must go no further.
+pub(crate) fn connect_alike<O: sqlx::ConnectOptions>(one: &O, other: &O) -> bool {
+    format!("{one:?}") == format!("{other:?}")
 }

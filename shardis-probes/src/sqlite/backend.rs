@@ -52,6 +52,12 @@ impl Backend for Sqlite {
         Some(self.options.size)
     }
 
+    fn is_same(&self, other: &Self) -> bool {
+        self.target.is_same(&other.target)
+            && self.options.is_same(&other.options)
+            && self.probe.is_same(&other.probe)
+    }
+
     fn validate(&self) -> Result<(), ConfigError> {
         self.options.validate()?;
         self.probe.validate()

@@ -8,7 +8,10 @@ use std::{
 use shardis_core::ConfigError;
 use sqlx::sqlite::SqliteConnectOptions;
 
-use crate::{common::url, sql::errors};
+use crate::{
+    common::url,
+    sql::{connect_alike, errors},
+};
 
 /// Which database a node is, and how to open it.
 #[derive(Clone)]
@@ -75,6 +78,15 @@ impl Target {
             path: None,
             create: true,
         }
+    }
+
+    /// Any two databases in memory are the same, so that a swap keeps the rows.
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        // The driver sets `create_if_missing` itself at each connect.
+        let rest = |target: &Self| target.options.clone().filename("").create_if_missing(false);
+        self.path == other.path
+            && self.create == other.create
+            && connect_alike(&rest(self), &rest(other))
     }
 
     pub(super) fn address(&self) -> String {

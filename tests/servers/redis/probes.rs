@@ -33,8 +33,9 @@ async fn a_replica_has_its_role_and_is_degraded_without_its_primary() {
     let primary = RedisServer::start().await;
     let replica = RedisServer::builder().replica_of(&primary).start().await;
     for (server, role) in [(&primary, Role::Primary), (&replica, Role::Replica)] {
-        let expected = ProbeOutcome::healthy().with_role(role);
-        assert_eq!(node(server).probe().await, expected);
+        let found = node(server).probe().await;
+        assert_eq!(found.status(), ProbeStatus::Healthy);
+        assert_eq!(found.role(), Some(role));
     }
     primary.kill();
     let outcome = probe_until(&node(&replica), ProbeStatus::Degraded).await;
