@@ -39,6 +39,10 @@ impl Backend for Mongo {
         Some(self.source.pool_size)
     }
 
+    fn is_same(&self, other: &Self) -> bool {
+        self.source.is_same(&other.source) && self.probe.is_same(&other.probe)
+    }
+
     fn validate(&self) -> Result<(), ConfigError> {
         let source = &self.source;
         let problem = if source.pool_size == 0 {

@@ -3,8 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use mongodb::{
-    Client, Database,
+    Client,
     error::{Error, ErrorKind},
+    options::{DatabaseOptions, ReadPreference, SelectionCriteria},
 };
 use parking_lot::Mutex;
 use shardis_core::LeaseRequest;
@@ -37,9 +38,9 @@ enum State {
 }
 
 struct Open {
-    /// The client of `database`; or, as the application's cannot be watched, one beside it.
+    /// The client that calls use; or, as the application's cannot be watched, one beside it.
     watched: Watched,
-    database: Database,
+    client: Client,
     /// When the primary last answered a check.
     confirmed: Mutex<Option<Instant>>,
 }
@@ -65,19 +66,32 @@ impl Link {
             None => Box::pin(self.open(source)).await?,
         };
         let watched = &open.watched;
+        let criteria = watched.preferences.criteria(request);
         if request.is_write() {
             let confirmed = *open.confirmed.lock();
-            if !watched.is_ready(true) || confirmed.is_none_or(|at| at.elapsed() > TRUSTED) {
+            if !watched.is_ready(&PRIMARY) || confirmed.is_none_or(|at| at.elapsed() > TRUSTED) {
                 // A secondary's own refusal can look like that of a retry, and so leave a doubt.
                 if !Box::pin(watched.hello(&PRIMARY)).await?.writable {
                     return Err(Unfit::NotPrimary.into());
                 }
                 *open.confirmed.lock() = Some(Instant::now());
             }
-        } else if !watched.is_ready(false) {
-            Box::pin(watched.hello(&watched.reads)).await?;
+        } else {
+            if !watched.is_ready(&criteria) {
+                Box::pin(watched.hello(&criteria)).await?;
+            }
+            if let SelectionCriteria::ReadPreference(ReadPreference::PrimaryPreferred { .. }) =
+                criteria
+            {
+                watched.meet_members().await;
+            }
         }
-        Ok(Lease(open.database.clone()))
+        let options = DatabaseOptions::builder()
+            .selection_criteria(criteria)
+            .build();
+        Ok(Lease(
+            open.client.database_with_options(&source.database, options),
+        ))
     }
 
     fn current(&self) -> Option<Arc<Open>> {
@@ -102,7 +116,7 @@ impl Link {
         .await?;
         let client = theirs.as_ref().unwrap_or(&watched.client);
         let open = Arc::new(Open {
-            database: client.database(&source.database),
+            client: client.clone(),
             watched,
             confirmed: Mutex::new(None),
         });

@@ -5,6 +5,7 @@ mod errors;
 mod lease;
 mod link;
 mod node;
+mod preference;
 mod probe;
 mod source;
 mod view;

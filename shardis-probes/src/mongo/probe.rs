@@ -65,8 +65,15 @@ impl Mongo {
             (ProbeOutcome::healthy(), hello.took)
         };
         let outcome = self.probe.judge(outcome, took);
-        let role = outcome.role().unwrap_or(role);
-        Ok(outcome.with_role(role))
+        Ok(match role {
+            _ if watched.direct => {
+                let role = outcome.role().unwrap_or(role);
+                outcome.with_role(role)
+            }
+            // A whole set is nobody's replica, even between primaries.
+            Role::Replica => outcome,
+            _ => outcome.with_role(Role::Primary),
+        })
     }
 }
 

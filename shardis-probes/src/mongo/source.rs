@@ -78,6 +78,14 @@ impl Source {
         })
     }
 
+    /// The application's clients are never the same, as nothing tells one from another.
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        matches!((&self.origin, &other.origin), (Origin::Url(one), Origin::Url(other)) if one == other)
+            && self.pool_size == other.pool_size
+            && self.connect_timeout == other.connect_timeout
+            && self.root_certificate == other.root_certificate
+    }
+
     /// The options of a client of our own. This looks up a `mongodb+srv` name.
     pub(super) async fn options(&self) -> Result<ClientOptions, Error> {
         let mut options = match &self.origin {

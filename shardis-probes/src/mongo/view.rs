@@ -9,7 +9,7 @@ use mongodb::{
     ServerType,
     error::Error,
     event::sdam::{SdamEvent, TopologyDescription},
-    options::{SelectionCriteria, ServerAddress},
+    options::{ReadPreference, SelectionCriteria, ServerAddress},
 };
 use tokio::time::Instant;
 
@@ -19,7 +19,8 @@ use super::errors::{self, Unfit};
 pub(super) struct View {
     /// `None` until the driver has said anything.
     members: Option<HashMap<ServerAddress, Member>>,
-    readable: bool,
+    /// `None` while no member serves.
+    topology: Option<TopologyDescription>,
     writable: bool,
     /// Since when the replica set has had members that serve, and no primary.
     leaderless_since: Option<Instant>,
@@ -40,16 +41,11 @@ enum Member {
 }
 
 impl View {
-    /// Takes in an event, and says whether it was of interest. Reads select by `reads`.
-    pub(super) fn observe(
-        &mut self,
-        event: SdamEvent,
-        reads: &SelectionCriteria,
-        now: Instant,
-    ) -> bool {
+    /// Takes in an event, and says whether it was of interest.
+    pub(super) fn observe(&mut self, event: SdamEvent, now: Instant) -> bool {
         match event {
             SdamEvent::TopologyDescriptionChanged(change) => {
-                self.replace(&change.new_description, reads, now);
+                self.replace(change.new_description, now);
                 true
             }
             // The loss of an old connection proves nothing, and a new one is tried next.
@@ -69,7 +65,7 @@ impl View {
         }
     }
 
-    fn replace(&mut self, topology: &TopologyDescription, reads: &SelectionCriteria, now: Instant) {
+    fn replace(&mut self, topology: TopologyDescription, now: Instant) {
         let mut before = self.members.take().unwrap_or_default();
         let mut members = HashMap::new();
         // The topology's type cannot tell: it stays `ReplicaSetWithPrimary` after a step-down.
@@ -89,15 +85,31 @@ impl View {
         let leaderless = serving && !writable;
         *self = Self {
             members: Some(members),
-            readable: serving && topology.has_readable_server(Some(reads.clone())),
+            topology: serving.then_some(topology),
             writable: serving && writable,
             leaderless_since: leaderless.then(|| self.leaderless_since.unwrap_or(now)),
         };
     }
 
     /// Whether the driver would find a server at once.
-    pub(super) fn is_ready(&self, write: bool) -> bool {
-        if write { self.writable } else { self.readable }
+    pub(super) fn is_ready(&self, criteria: &SelectionCriteria) -> bool {
+        use ReadPreference::{Primary, PrimaryPreferred, SecondaryPreferred};
+        match criteria {
+            SelectionCriteria::ReadPreference(Primary) => self.writable,
+            SelectionCriteria::ReadPreference(
+                PrimaryPreferred { .. } | SecondaryPreferred { .. },
+            ) if self.writable => true,
+            _ => self
+                .topology
+                .as_ref()
+                .is_some_and(|all| all.has_readable_server(Some(criteria.clone()))),
+        }
+    }
+
+    /// Whether the primary may be a member that has not been heard from.
+    pub(super) fn may_hide_primary(&self) -> bool {
+        let unheard = |all: &HashMap<_, _>| all.values().any(|m| matches!(m, Member::Unknown));
+        !self.writable && self.members.as_ref().is_none_or(unheard)
     }
 
     /// For how long an election has been awaited, if one is.

@@ -12,11 +12,12 @@ use mongodb::{
 use shardis_core::Fault;
 use tokio::{
     sync::watch,
-    time::{Instant, sleep, timeout},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 
 use super::{
     errors::{self, Unfit},
+    preference::Preferences,
     source::Source,
     view::View,
 };
@@ -44,11 +45,11 @@ pub(super) struct Hello {
 
 pub(super) struct Watched {
     pub(super) client: Client,
-    /// The read preference of the URL.
-    pub(super) reads: SelectionCriteria,
+    pub(super) preferences: Preferences,
     /// Whether the node is one server, even if that is a member of a set.
     pub(super) direct: bool,
     connect_timeout: Duration,
+    opened: Instant,
     view: watch::Receiver<View>,
 }
 
@@ -63,26 +64,38 @@ impl Watched {
         let mut options = options.map_err(|_| connect_timed_out(connect_timeout))??;
         adjust(&mut options);
 
-        let reads = options.selection_criteria.clone().unwrap_or(PRIMARY);
+        let preferences = Preferences::new(&options);
+        // A transaction takes the client's preference, or else the lease's, which it would refuse.
+        options.selection_criteria.get_or_insert(PRIMARY);
         let direct = options.direct_connection == Some(true);
         let (sender, view) = watch::channel(View::default());
-        let criteria = reads.clone();
         options.sdam_event_handler = Some(EventHandler::callback(move |event| {
-            sender.send_if_modified(|view| view.observe(event, &criteria, Instant::now()));
+            sender.send_if_modified(|view| view.observe(event, Instant::now()));
         }));
         // It reads the certificate files.
         let client = tokio::task::spawn_blocking(|| Client::with_options(options)).await;
         Ok(Self {
             client: client.map_err(io::Error::other)??,
-            reads,
+            preferences,
+            opened: Instant::now(),
             direct,
             connect_timeout,
             view,
         })
     }
 
-    pub(super) fn is_ready(&self, write: bool) -> bool {
-        self.view.borrow().is_ready(write)
+    pub(super) fn is_ready(&self, criteria: &SelectionCriteria) -> bool {
+        self.view.borrow().is_ready(criteria)
+    }
+
+    /// A new client may hear from a secondary first, and would send it reads that prefer the
+    /// primary. This waits for the others, but only in the client's first second.
+    pub(super) async fn meet_members(&self) {
+        if self.view.borrow().may_hide_primary() && self.opened.elapsed() < FRESH_LOOK {
+            let mut view = self.view.clone();
+            let met = view.wait_for(|view| !view.may_hide_primary());
+            let _ = Box::pin(timeout_at(self.opened + FRESH_LOOK, met)).await;
+        }
     }
 
     /// Greets a server that fits `criteria`. It waits through an election, and fails with the real

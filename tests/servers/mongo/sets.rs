@@ -55,7 +55,7 @@ async fn a_secondary_is_a_replica_that_refuses_writes() {
 #[ignore = "needs MongoDB"]
 async fn an_election_is_ridden_out() {
     let set = MongoSet::start(3).await;
-    let url = set.url() + "&w=majority";
+    let url = set.url() + "&w=majority&readPreference=primary";
     let (client, options) = client(&url);
     let nodes = [Mongo::new(&url), Mongo::from_client(client, options)];
     let cluster = probed(nodes.map(|node| node.unwrap().degraded_after(NEVER))).await;
@@ -106,7 +106,7 @@ async fn an_election_is_ridden_out() {
 #[ignore = "needs MongoDB"]
 async fn calls_under_way_at_a_step_down_succeed_and_write_once() {
     let set = MongoSet::start(2).await;
-    let cluster = probed([node(set.url() + "&w=majority")]).await;
+    let cluster = probed([node(set.url() + "&w=majority&readPreference=primary")]).await;
     let elected = Cell::new(false);
     let writer = async || {
         let mut written = 0;
