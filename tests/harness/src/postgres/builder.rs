@@ -8,7 +8,7 @@ use super::{DATA, PostgresServer, install, template};
 use crate::sandbox::{Account, Sandbox};
 use crate::server::Launch;
 use crate::tls::Certificates;
-use crate::{Port, Server};
+use crate::{Port, Proxy, Server, eventually};
 
 const DEFAULTS: &[(&str, &str)] = &[
     ("listen_addresses", "127.0.0.1"),
@@ -16,6 +16,8 @@ const DEFAULTS: &[(&str, &str)] = &[
     // Tests kill processes and never the kernel, so nothing committed is lost without these.
     ("fsync", "off"),
     ("full_page_writes", "off"),
+    // A standby has no slot, and a checkpoint must not remove what it has yet to fetch.
+    ("wal_keep_size", "64MB"),
     ("shared_buffers", "16MB"),
     // Files in the data folder, where the default would outlive a killed server in /dev/shm.
     ("dynamic_shared_memory_type", "mmap"),
@@ -32,6 +34,8 @@ const RELEASE_SHARED_MEMORY: &str =
 pub struct PostgresBuilder {
     settings: Vec<(String, String)>,
     tls: bool,
+    /// The port of the primary to follow.
+    upstream: Option<u16>,
 }
 
 impl PostgresBuilder {
@@ -48,13 +52,34 @@ impl PostgresBuilder {
         self
     }
 
+    /// Makes the server a streaming standby, from a base backup of `primary`.
+    /// [`start`](Self::start) then also waits until it streams.
+    pub fn standby_of(self, primary: &PostgresServer) -> Self {
+        self.following(primary.port())
+    }
+
+    /// As [`standby_of`](Self::standby_of), for the primary behind `proxy`.
+    pub fn standby_via(self, proxy: &Proxy) -> Self {
+        self.following(proxy.port())
+    }
+
+    fn following(mut self, port: u16) -> Self {
+        self.upstream = Some(port);
+        self.setting("primary_conninfo", PostgresServer::url_at(port))
+            .setting("wal_retrieve_retry_interval", "100ms")
+    }
+
     /// Starts the server and waits until it accepts clients.
     pub async fn start(self) -> PostgresServer {
         let program = install::find("postgres");
         let port = Port::reserve();
-        let sandbox = tokio::task::spawn_blocking(|| {
+        let upstream = self.upstream;
+        let sandbox = tokio::task::spawn_blocking(move || {
             let sandbox = Sandbox::new(Account::instead_of_root("postgres"), RELEASE_SHARED_MEMORY);
-            template::instantiate(&sandbox).expect("make a data folder");
+            match upstream {
+                Some(port) => back_up(&sandbox, port),
+                None => template::instantiate(&sandbox).expect("make a data folder"),
+            }
             sandbox
         });
         let sandbox = sandbox
@@ -75,10 +100,16 @@ impl PostgresBuilder {
             stop_signal: Signal::INT,
             is_ready,
         };
-        PostgresServer {
+        let server = PostgresServer {
             server: Server::start(sandbox, port, launch).await,
             tls,
+        };
+        if upstream.is_some() {
+            let status = "select status from pg_stat_wal_receiver";
+            let streams = async || server.sql(status).await == "streaming";
+            eventually("the standby streams", streams).await;
         }
+        server
     }
 
     fn configuration(&self, port: &Port, tls: Option<&Certificates>) -> String {
@@ -101,6 +132,15 @@ impl PostgresBuilder {
             .for_each(|(name, value)| set(name, value));
         text
     }
+}
+
+/// Fills the data folder with a copy of the server at `port`, marked as a standby.
+fn back_up(sandbox: &Sandbox, port: u16) {
+    // The address is given twice, so that no PGHOSTADDR can lead elsewhere.
+    let url = PostgresServer::url_at(port) + "?hostaddr=127.0.0.1";
+    let args = ["-D", DATA, "-d", &url, "--checkpoint=fast", "--no-sync"];
+    sandbox.run(&install::find("pg_basebackup"), &args);
+    sandbox.write(&format!("{DATA}/standby.signal"), "");
 }
 
 /// Reads the lock file, as `pg_ctl` does. The id on its first line tells it from a stale one.

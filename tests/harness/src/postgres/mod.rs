@@ -14,7 +14,7 @@ pub use builder::PostgresBuilder;
 
 use crate::tls::Certificates;
 use crate::wait::PATIENCE;
-use crate::{Proxy, Server};
+use crate::{Proxy, Server, eventually};
 
 /// The data folder, inside the server's folder.
 const DATA: &str = "data";
@@ -39,7 +39,7 @@ impl PostgresServer {
         Self::builder().start().await
     }
 
-    /// Options for a server with TLS or settings of its own.
+    /// Options for a standby, or for a server with TLS or settings of its own.
     pub fn builder() -> PostgresBuilder {
         PostgresBuilder::default()
     }
@@ -118,6 +118,19 @@ impl PostgresServer {
         let signal = self.folder().join(DATA).join("standby.signal");
         std::fs::write(signal, "").expect("mark the server as a standby");
         self.restart().await;
+    }
+
+    /// Makes a standby a primary, and waits until it takes writes.
+    pub async fn promote(&self) {
+        assert_eq!(self.sql("select pg_promote()").await, "t");
+    }
+
+    /// Waits until this standby has replayed all that `primary` has committed so far.
+    pub async fn catch_up_with(&self, primary: &Self) {
+        let position = primary.sql("select pg_current_wal_flush_lsn()").await;
+        let reached = format!("select pg_last_wal_replay_lsn() >= '{position}'");
+        let level = async || self.sql(&reached).await == "t";
+        eventually("the standby has caught up", level).await;
     }
 
     fn url_at(port: u16) -> String {
