@@ -43,7 +43,7 @@ impl<S: Store> Arena<S> {
             tasks: JoinSet::new(),
             clients: Clients::new(builder.build().unwrap()),
             shards,
-            schedule: Schedule::new(rng.fork()),
+            schedule: Schedule::new(rng.fork(), S::WRITE_MARK),
         };
         arena.until_healthy().await;
         for _ in 0..CLIENTS {
@@ -57,9 +57,8 @@ impl<S: Store> Arena<S> {
         let shards = self.shards.iter();
         let shards: Vec<_> = shards.map(|(server, proxy)| (&**server, proxy)).collect();
         while Instant::now() < end || !self.has_seen_enough() {
-            let patient = Instant::now() < end + 2 * DEADLINE;
-            let name = S::NAME;
-            assert!(patient, "{name}: no faults, partial answers or writes");
+            let patient = Instant::now() < end + 5 * DEADLINE;
+            assert!(patient, "{}: some outcome never came about", S::NAME);
             self.schedule.round(&shards).await;
         }
     }
@@ -108,7 +107,7 @@ impl<S: Store> Arena<S> {
             "{}\n  faults: {:?}\n  \
              rows written: {} acknowledged, {} refused, {} unknown ({applied} of them applied)\n  \
              reads: {} complete, {} partial ({} cut off), {} failed; {} rows checked\n  \
-             longest call: {:.2?}",
+             longest call, streams aside: {:.2?}",
             S::NAME,
             self.schedule.dealt,
             books.ledger.count(Fate::Acknowledged),

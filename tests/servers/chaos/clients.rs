@@ -80,7 +80,8 @@ impl<S: Store> Clients<S> {
     pub(super) async fn run(self: Arc<Self>, mut rng: Rng) {
         while !self.stopped.load(Relaxed) {
             let start = Instant::now();
-            match rng.u8(..10) {
+            let shape = rng.u8(..10);
+            match shape {
                 0..4 => self.write_key().await,
                 4..6 => self.write_keys(&mut rng).await,
                 6 => self.read_key(&mut rng).await,
@@ -88,7 +89,8 @@ impl<S: Store> Clients<S> {
                 8 => self.read_all(&mut rng).await,
                 _ => self.stream_all(&mut rng).await,
             }
-            {
+            // A stream's timeout bounds each wait, and not the whole.
+            if shape < 9 {
                 let mut books = self.books();
                 books.longest_call = books.longest_call.max(start.elapsed());
             }

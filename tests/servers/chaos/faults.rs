@@ -15,24 +15,39 @@ pub(super) enum Fault {
     Cut,
     BlackHole,
     BreakReplies,
+    LoseAcknowledgements,
 }
 
 use Fault::*;
 
-const FAULTS: [Fault; 6] = [Kill, Restart, Freeze, Cut, BlackHole, BreakReplies];
+const FAULTS: [Fault; 7] = [
+    Kill,
+    Restart,
+    Freeze,
+    Cut,
+    BlackHole,
+    BreakReplies,
+    LoseAcknowledgements,
+];
 
 /// The seed fixes each fault's kind, shard and length, and not which calls meet it.
 pub(super) struct Schedule {
     rng: Rng,
+    write_mark: &'static str,
     /// Dealt to its end before it is shuffled again, so that a short run has every kind.
     deck: Vec<Fault>,
     pub(super) dealt: BTreeMap<Fault, usize>,
 }
 
 impl Schedule {
-    pub(super) fn new(rng: Rng) -> Self {
+    pub(super) fn new(rng: Rng, write_mark: &'static str) -> Self {
         let (deck, dealt) = Default::default();
-        Self { rng, deck, dealt }
+        Self {
+            rng,
+            write_mark,
+            deck,
+            dealt,
+        }
     }
 
     pub(super) fn has_dealt_every_kind(&self) -> bool {
@@ -44,7 +59,8 @@ impl Schedule {
         let mut victims = shards.to_vec();
         self.rng.shuffle(&mut victims);
         victims.truncate(if self.rng.u8(..3) == 0 { 2 } else { 1 });
-        let strike = |(server, proxy)| inflict(self.deal(), server, proxy, self.rng.fork());
+        let mark = self.write_mark;
+        let strike = |(server, proxy)| inflict(self.deal(), server, proxy, mark, self.rng.fork());
         join_all(victims.into_iter().map(strike)).await;
         sleep(Duration::from_millis(self.rng.u64(200..2000))).await;
     }
@@ -60,7 +76,7 @@ impl Schedule {
     }
 }
 
-async fn inflict(fault: Fault, server: &Server, proxy: &Proxy, mut rng: Rng) {
+async fn inflict(fault: Fault, server: &Server, proxy: &Proxy, write_mark: &str, mut rng: Rng) {
     // From well under a call's deadline to several times it.
     let length = Duration::from_millis(rng.u64(200..3500));
     match fault {
@@ -87,10 +103,13 @@ async fn inflict(fault: Fault, server: &Server, proxy: &Proxy, mut rng: Rng) {
                 proxy.cut().await;
             }
         }
-        BreakReplies => {
+        BreakReplies | LoseAcknowledgements => {
             let end = Instant::now() + length;
             while Instant::now() < end {
-                proxy.cut_next_reply_after(if rng.bool() { 0 } else { rng.usize(1..600) });
+                match fault {
+                    BreakReplies => proxy.cut_next_reply_after(rng.usize(..600)),
+                    _ => proxy.cut_reply_to(write_mark, 0),
+                }
                 sleep(Duration::from_millis(100)).await;
             }
         }

@@ -17,8 +17,8 @@ pub(super) fn rows_of(bucket: Row) -> Range<Row> {
 pub(super) enum Fate {
     Acknowledged,
     Refused,
-    /// Also the fate of a write that is still under way.
     Unknown,
+    UnderWay,
 }
 
 /// A broken promise. Shards are given by position.
@@ -62,7 +62,7 @@ impl Ledger {
     pub(super) fn open(&mut self, count: Row, owner: impl Fn(Row) -> usize) -> Range<Row> {
         let first = self.len();
         let rows = first..(first + count).min(rows_of(first / BUCKET).end);
-        let entry = |row| (u8::try_from(owner(row)).unwrap(), Fate::Unknown);
+        let entry = |row| (u8::try_from(owner(row)).unwrap(), Fate::UnderWay);
         self.0.extend(rows.clone().map(entry));
         rows
     }

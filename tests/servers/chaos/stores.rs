@@ -32,6 +32,8 @@ pub(super) trait Store: std::ops::Deref<Target = Server> + Sized + 'static {
     type Backend: Backend;
 
     const NAME: &str;
+    /// Bytes that only the request of a write holds.
+    const WRITE_MARK: &str;
 
     async fn create() -> Self;
 
@@ -62,10 +64,11 @@ impl Store for PostgresServer {
     type Backend = Postgres;
 
     const NAME: &str = "Postgres";
+    const WRITE_MARK: &str = "a new entry";
 
     async fn create() -> Self {
         let server = Self::start().await;
-        let schema = "create table entries (n bigint); create index on entries (n)";
+        let schema = "create table entries (n bigint, mark text); create index on entries (n)";
         server.sql(schema).await;
         server
     }
@@ -79,8 +82,9 @@ impl Store for PostgresServer {
     }
 
     async fn add(db: Lease<Self>, rows: Vec<Row>) -> Outcome<Self, ()> {
-        let insert = sqlx::query("insert into entries select unnest($1::bigint[])");
-        insert.bind(rows).execute(db).await.map(drop)
+        let insert = sqlx::query("insert into entries select unnest($1::bigint[]), $2");
+        let insert = insert.bind(rows).bind(Self::WRITE_MARK);
+        insert.execute(db).await.map(drop)
     }
 
     fn stream(db: Lease<Self>, bucket: Row) -> impl Stream<Item = Outcome<Self, Row>> + Send {
@@ -98,6 +102,7 @@ impl Store for MongoServer {
     type Backend = Mongo;
 
     const NAME: &str = "MongoDB";
+    const WRITE_MARK: &str = "insert";
 
     async fn create() -> Self {
         // The harness reads the whole log at each restart, which would show in the memory figure.
@@ -151,6 +156,7 @@ impl Store for RedisServer {
     type Backend = Redis;
 
     const NAME: &str = "Redis";
+    const WRITE_MARK: &str = "RPUSH";
 
     async fn create() -> Self {
         Self::start().await

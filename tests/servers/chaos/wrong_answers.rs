@@ -9,6 +9,7 @@ fn ledger() -> Ledger {
     ledger.open(6, |row| row as usize % 2);
     (0..4).for_each(|row| ledger.settle(row, Fate::Acknowledged));
     ledger.settle(4, Fate::Refused);
+    ledger.settle(5, Fate::Unknown);
     ledger
 }
 
