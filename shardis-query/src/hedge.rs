@@ -6,7 +6,7 @@ use std::time::Duration;
 /// success wins, and the other attempt is cancelled.
 ///
 /// Hedges come out of the cluster's retry budget, go only to a node with a free slot, and keep to
-/// the read's preference and `max_lag`.
+/// the read's preference and `max_lag`. A healthy node's read is not hedged on a degraded one.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Hedge {

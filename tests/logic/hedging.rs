@@ -33,16 +33,26 @@ async fn a_hedge_rescues_a_stalled_primary_and_the_loser_is_not_blamed() {
 
 #[tokio::test(start_paused = true)]
 async fn a_fast_failure_of_either_attempt_does_not_beat_a_later_success() {
+    let rig = hedging(|builder| builder).await;
     for fault in [Fault::Node, Fault::Query] {
-        let rig = hedging(|builder| builder).await;
-        rig.nodes[0].script([
-            Step::answer().after(ms(90)),
-            Step::fail(fault).after(ms(41)),
-        ]);
+        rig.nodes[0].script([Step::answer().after(ms(90))]);
         rig.nodes[1].script([Step::fail(fault)]);
         assert_eq!(rig.get(0).await.unwrap(), [0]);
-        assert_eq!(rig.get(0).await.unwrap(), [1]);
     }
+    rig.nodes[0].script([Step::fail(Fault::Node).after(ms(41))]);
+    assert_eq!(rig.get(0).await.unwrap(), [1]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hedge_neither_overrules_the_first_nodes_answer_nor_goes_to_a_degraded_node() {
+    let rig = hedging(|builder| builder).await;
+    rig.nodes[0].script([Step::fail(Fault::Query).after(ms(41))]);
+    assert_eq!(rig.get(0).await.unwrap_err().kind(), ErrorKind::Query);
+
+    rig.nodes[1].probe_as(shardis::ProbeOutcome::degraded("lagging"));
+    rig.probe_now().await;
+    rig.nodes[0].delay(ms(100));
+    assert_eq!(rig.get(0).await.unwrap(), [0]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -57,7 +67,7 @@ async fn writes_and_primary_only_reads_are_never_hedged() {
         .read(|db| db.fetch_all())
         .await
         .unwrap();
-    assert_eq!(rig.calls(), [3, 0]);
+    assert_eq!((rig.calls(), rig.nodes[0].probes()), (vec![3, 0], 1));
 }
 
 #[tokio::test(start_paused = true)]

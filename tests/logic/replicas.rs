@@ -144,6 +144,10 @@ async fn writes_follow_a_promotion_and_stop_when_two_nodes_claim_to_be_primary()
         (SkipReason::TwoPrimaries, split.into())
     );
     rig.get(0).await.unwrap();
+    rig.take_out("a").unwrap();
+    rig.probe_now().await;
+    assert_eq!(servers(&rig, PrimaryOnly, None).await, "a/1");
+    rig.put_back("a").unwrap();
 
     rig.nodes.iter().for_each(|node| node.probe_as(replica(0)));
     rig.probe_now().await;
@@ -178,4 +182,40 @@ async fn reads_waiting_on_a_node_move_on_when_a_probe_ejects_it() {
         (running.unwrap(), queued.unwrap(), took),
         (vec![1], vec![1], ms(30))
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lone_standby_serves_no_primary_only_read() {
+    let rig = Rig::replicated(2, |builder| builder).await;
+    rig.nodes[1].probe_as(replica(0));
+    rig.probe_now().await;
+    rig.remove_node("a").unwrap();
+    assert_eq!(servers(&rig, PrimaryOnly, None).await, "none");
+    assert_eq!(servers(&rig, PreferPrimary, None).await, "a/1");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_node_gets_one_read_until_it_has_answered() {
+    let rig = Rig::replicated(1, |builder| builder.read_preference(Any)).await;
+    let frozen = shardis::testing::Fake::new([]);
+    frozen.hang();
+    rig.add_replica("a", frozen.clone()).unwrap();
+    rig.nodes[0].delay(ms(1));
+    let rig = &rig;
+    let arrive = |n: u64| async move {
+        sleep(ms(2 * n)).await;
+        rig.get(0).await
+    };
+    join_all((0..90).map(arrive)).await;
+    assert!((1..8).contains(&frozen.calls()), "{}", frozen.calls());
+}
+
+#[tokio::test(start_paused = true)]
+async fn ejection_for_timeouts_releases_waiting_reads_too() {
+    let policy = PeriodicPolicy::new(HealthOptions::responsive().timeouts_eject(true));
+    let rig = Rig::replicated(2, |builder| builder.health(policy)).await;
+    rig.nodes[0].script([Step::hang(); 4]);
+    let patient = timed(rig.key(&0).read(|db| db.fetch_all()));
+    let ((rows, took), _) = futures::join!(patient, join_all((0..3).map(|_| rig.get(0))));
+    assert_eq!((rows.unwrap(), took), (vec![1], ms(200)));
 }

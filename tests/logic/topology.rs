@@ -109,6 +109,7 @@ async fn a_change_that_cannot_work_or_would_move_keys_is_refused_and_changes_not
         ),
         (rig.swap(Cluster::builder("users")), r#"that of "users""#),
         (rig.swap(over(&[]).data_has_moved()), "no shards"),
+        (rig.replace_node("a", b.clone()), "giving node b to shard a"),
         (rig.remove_node("a"), "last of its shard"),
         (rig.take_out(NodeId::new("a", 1)), r#"no node "a/1""#),
         (rig.add_replica("z", c.clone()).map(drop), r#"no shard "z""#),
@@ -262,6 +263,8 @@ async fn a_reloaded_file_keeps_the_nodes_that_it_does_not_change() {
         answer.coverage().to_string(),
         "1 of 2 shards answered: a skipped (out for maintenance)"
     );
+    let exchanged = file(&[("a", "new"), ("b", "a")]).reload(&cluster);
+    assert!(exchanged.unwrap_err().to_string().contains("giving node"));
     let refused = file(&[("a", "a")]).reload(&cluster).unwrap_err();
     assert!(refused.to_string().contains("would move keys"), "{refused}");
 }

@@ -120,10 +120,11 @@ impl NodeHealth {
         self.0.claims.role()
     }
 
-    /// Whether it claims to be a primary, and has neither failed a probe nor been ejected since.
+    /// Whether it claims to be a primary, and has neither failed a probe nor been ejected or taken
+    /// out since.
     #[inline]
     pub fn claims_primary(&self) -> bool {
-        self.role() == Some(Role::Primary) && self.0.claims.passed()
+        self.role() == Some(Role::Primary) && self.0.claims.passed() && !self.in_maintenance()
     }
 
     /// How far behind its primary the latest probe found it.
@@ -204,7 +205,7 @@ impl NodeHealth {
         }
     }
 
-    /// Ends when a failed probe next leaves the node unhealthy, so that those who wait on it can
+    /// Ends when a probe next ejects the node, or fails while it is ejected, so that those who wait on it can
     /// stop. It counts from this call, not from the first poll.
     ///
     /// # Cancellation
@@ -303,11 +304,16 @@ impl NodeHealth {
         }
         let mut state = self.0.state.lock();
         state.history.probed(outcome, now - started, now);
+        // The judge's own word: maintenance lets the calls in flight finish.
+        let serves = |state: &State| state.judge.verdict().status.serves();
+        let served = serves(&state);
         if self.is_current(ticket) {
             self.0.claims.update(outcome);
             self.judge(state, Evidence::Probe(outcome.status()), now);
+        } else {
+            drop(state);
         }
-        if !passed && !self.status().serves() {
+        if (served || !passed) && !serves(&self.0.state.lock()) {
             self.0.given_up.notify_waiters();
         }
     }

@@ -30,6 +30,7 @@ impl<B: Backend> Cluster<B> {
         self.change(|snapshot| {
             let unknown = || ConfigError::new(format!("there is no shard {shard:?}"));
             let position = snapshot.position(&shard).ok_or_else(unknown)?;
+            check_owner(snapshot, &shard, &node)?;
             let nodes = &mut snapshot.shards[position].nodes;
             let taken: Vec<_> = nodes.iter().map(|node| node.health.id().clone()).collect();
             let id = free_id(&shard, 1, &taken);
@@ -50,6 +51,7 @@ impl<B: Backend> Cluster<B> {
         let id = id.into();
         self.change(|snapshot| {
             let (position, index) = find(snapshot, &id)?;
+            check_owner(snapshot, id.shard(), &node)?;
             check_node(&id, &node, 0)?;
             let node = Node::start(id, node, &self.0.tracker, snapshot.limits);
             snapshot.shards[position].nodes[index] = node;
@@ -118,6 +120,16 @@ impl<B: Backend> Cluster<B> {
         engine.snapshot.store(Arc::new(new));
         Ok(value)
     }
+}
+
+fn check_owner<B: Backend>(
+    snapshot: &Snapshot<B>,
+    shard: &ShardId,
+    node: &B,
+) -> Result<(), ConfigError> {
+    let remedy = "if its rows have been replaced, swap the topology with `data_has_moved()`";
+    let refusal = |why| Err(ConfigError::new(format!("{why}; {remedy}")));
+    snapshot.poaches(shard, node).map_or(Ok(()), refusal)
 }
 
 /// The position of a node's shard, and its place in that.

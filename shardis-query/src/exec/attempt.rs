@@ -148,7 +148,7 @@ impl<B> Drop for Timed<'_, B> {
         // hedge would be known only by its quick answers.
         let latency = &self.attempt.node.latency;
         let took = self.began.map(|began| began.elapsed());
-        if let Some(took) = took.filter(|took| *took > latency.mean()) {
+        if let Some(took) = took.filter(|took| *took > latency.mean().unwrap_or_default()) {
             latency.record(took);
         }
         if self.leg.progress.has_expired() {

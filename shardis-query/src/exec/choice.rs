@@ -48,7 +48,7 @@ pub(crate) fn choose<'a, B>(
     let take = |index: usize| {
         let node = &shard.nodes[index];
         if access == Access::Read {
-            check_lag(shard, index, options)?;
+            check_freshness(shard, index, options)?;
         }
         admit(node, options).map(|ticket| Choice {
             node,
@@ -96,11 +96,18 @@ fn best<B>(shard: &Shard<B>, preference: ReadPreference, tried: Tried) -> Option
         .min_by_key(rank)
 }
 
-fn check_lag<B>(shard: &Shard<B>, index: usize, options: &Options) -> Result<(), GapReason> {
+/// Refuses a node whose rows may be older than the read allows.
+fn check_freshness<B>(shard: &Shard<B>, index: usize, options: &Options) -> Result<(), GapReason> {
+    let health = &shard.nodes[index].health;
+    if options.read_preference == ReadPreference::PrimaryOnly
+        && health.role() == Some(Role::Replica)
+    {
+        let cause = format!("{} is a replica", health.id());
+        return Err(GapReason::skipped(SkipReason::NoPrimary, cause));
+    }
     let Some(most) = options.max_lag else {
         return Ok(());
     };
-    let health = &shard.nodes[index].health;
     let (id, most_shown) = (health.id(), Human(most));
     let cause = match health.lag() {
         _ if health.role() != Some(Role::Replica) && shard.primary() == Ok(index) => return Ok(()),

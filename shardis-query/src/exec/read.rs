@@ -3,7 +3,7 @@
 use std::{pin::pin, time::Duration};
 
 use futures::future::{Either, select};
-use shardis_core::{Backend, Fault, LeaseRequest, time::after};
+use shardis_core::{Backend, Fault, HealthStatus, LeaseRequest, ReadPreference, time::after};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
@@ -38,6 +38,7 @@ where
         loop {
             let index = choice.index;
             let delay = match call.options.hedge {
+                _ if call.options.read_preference == ReadPreference::PrimaryOnly => None,
                 Hedge::After(delay) => Some(delay),
                 Hedge::AtP95 => choice.node.latency.p95(),
                 Hedge::Off => None,
@@ -84,6 +85,8 @@ where
     Fut: Future<Output = Result<T, B::Error>>,
 {
     let (call, others) = (leg.call, tried.and(choice.index));
+    let degraded = |choice: &Choice<'_, B>| choice.node.health.status() == HealthStatus::Degraded;
+    let first_degraded = degraded(&choice);
     let mut first = pin!(unless_ejected(query, leg, choice));
     if let Ok(outcome) = timeout_at(after(Instant::now(), delay), first.as_mut()).await {
         return outcome;
@@ -92,12 +95,15 @@ where
     let affordable = |second: &Choice<'_, B>| {
         second.node.gate.has_room() && call.engine.budget.spend(call.options.allowance)
     };
+    let second = second.filter(|second| first_degraded || !degraded(second));
     let Some(second) = second.filter(affordable) else {
         return first.await;
     };
     let index = second.index;
     let (first, second) = match select(first, pin!(unless_ejected(query, leg, second))).await {
         Either::Left((Ok(answer), _)) | Either::Right((Ok(answer), _)) => return Ok(answer),
+        // A replica that lags may still have the row that the first node says is gone.
+        Either::Left((Err(miss), _)) if miss.is_fatal(call.access) => return Err(miss),
         Either::Left((Err(miss), second)) => (Err(miss), second.await),
         Either::Right((Err(miss), first)) => (first.await, Err(miss)),
     };

@@ -23,9 +23,10 @@ pub(crate) struct Latency {
 }
 
 impl Latency {
-    /// A moving mean; zero before the first read.
-    pub(crate) fn mean(&self) -> Duration {
-        Duration::from_micros(self.mean.load(Relaxed).into())
+    /// A moving mean; none before the first read.
+    pub(crate) fn mean(&self) -> Option<Duration> {
+        let known = self.count.load(Relaxed) > 0;
+        known.then(|| Duration::from_micros(self.mean.load(Relaxed).into()))
     }
 
     pub(crate) fn p95(&self) -> Option<Duration> {

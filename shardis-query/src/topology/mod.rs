@@ -12,7 +12,7 @@ pub(crate) use gate::{Gate, Limits};
 pub(crate) use node::Node;
 pub(crate) use plan::{Plan, check_node, free_id};
 pub(crate) use shard::Shard;
-use shardis_core::{Placement, ShardId};
+use shardis_core::{Backend, Placement, ShardId};
 
 use crate::options::Options;
 
@@ -37,6 +37,20 @@ impl<B> Snapshot<B> {
 
     pub(crate) fn nodes(&self) -> impl Iterator<Item = &Arc<Node<B>>> {
         self.shards.iter().flat_map(|shard| &shard.nodes)
+    }
+}
+
+impl<B: Backend> Snapshot<B> {
+    /// Says so if `new` is a server of another shard, and so holds other rows than `shard`'s.
+    pub(crate) fn poaches(&self, shard: &ShardId, new: &B) -> Option<String> {
+        let own = self.shard(shard).map_or(&[][..], |shard| &shard.nodes);
+        if own.iter().any(|node| node.is_at(new)) {
+            return None;
+        }
+        let node = self.nodes().find(|node| node.is_at(new))?.health.id();
+        Some(format!(
+            "giving node {node} to shard {shard} would move keys"
+        ))
     }
 }
 

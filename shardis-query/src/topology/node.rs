@@ -32,6 +32,12 @@ impl<B: Backend> Node<B> {
         Self::gated(self.backend.clone(), self.health.clone(), limits)
     }
 
+    /// Whether `other` is this server, whatever its options.
+    pub(crate) fn is_at(&self, other: &B) -> bool {
+        let same_address = |address| Some(address) == other.address();
+        self.backend.is_same(other) || self.backend.address().is_some_and(same_address)
+    }
+
     fn gated(backend: Arc<B>, health: NodeHealth, limits: Limits) -> Arc<Self> {
         Arc::new(Self {
             gate: Gate::new(limits, backend.capacity()),
@@ -47,7 +53,11 @@ impl<B> Node<B> {
     pub(crate) fn cost(&self) -> u128 {
         let load = self.gate.load();
         let calls = load.in_flight() + load.queued() + 1;
-        calls as u128 * (self.latency.mean().as_micros() + 1)
+        match self.latency.mean() {
+            Some(mean) => calls as u128 * (mean.as_micros() + 1),
+            // Worth one read to find out, and no more until that is back: it may be frozen.
+            None => (calls as u128 - 1) * u128::from(u32::MAX),
+        }
     }
 
     pub(crate) fn report(&self) -> HealthReport {

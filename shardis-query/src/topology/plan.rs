@@ -45,19 +45,8 @@ impl<B: Backend> Plan<B> {
         if !running.placement.is_kept_by(&self.placement) {
             return Some("the new shards or routing would move keys".into());
         }
-        for (id, members) in self.placement.shards().iter().zip(&self.members) {
-            let own = running.shard(id).map_or(&[][..], |shard| &shard.nodes);
-            for new in members {
-                let same = |node: &&Arc<Node<B>>| node.backend.is_same(new);
-                if own.iter().find(same).is_none()
-                    && let Some(node) = running.nodes().find(same)
-                {
-                    let node = node.health.id();
-                    return Some(format!("giving node {node} to shard {id} would move keys"));
-                }
-            }
-        }
-        None
+        let mut shards = self.placement.shards().iter().zip(&self.members);
+        shards.find_map(|(id, members)| members.iter().find_map(|new| running.poaches(id, new)))
     }
 
     /// Starts the nodes, other than those that `running` has already.
@@ -82,18 +71,27 @@ impl<B: Backend> Plan<B> {
                 .flatten()
                 .map(|node| node.health.id().clone())
                 .collect();
-            let node = |(backend, twin): (B, Option<&Arc<Node<B>>>)| match twin {
+            let node = |(place, (backend, twin)): (u32, (B, Option<&Arc<Node<B>>>))| match twin {
                 Some(node) if same_limits => node.clone(),
                 Some(node) => node.with_limits(limits),
                 None => {
-                    let new = free_id(id, 0, &ids);
+                    let new = free_id(id, place.min(1), &ids);
                     ids.push(new.clone());
-                    Node::start(new, backend, tracker, limits)
+                    // New options, such as a rotated password, do not end a server's maintenance.
+                    let out =
+                        |old: &&Arc<Node<B>>| old.health.in_maintenance() && old.is_at(&backend);
+                    let was_out = old.iter().any(out);
+                    let node = Node::start(new, backend, tracker, limits);
+                    node.health.set_maintenance(was_out);
+                    node
                 }
             };
             Shard {
                 id: id.clone(),
-                nodes: members.into_iter().zip(twins).map(node).collect(),
+                nodes: (0..)
+                    .zip(members.into_iter().zip(twins))
+                    .map(node)
+                    .collect(),
             }
         };
         Snapshot {

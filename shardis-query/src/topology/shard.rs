@@ -36,9 +36,8 @@ impl<B> Shard<B> {
             // A primary that is down, so that its own cause is given; or else the declared one,
             // as long as it has not said otherwise.
             (None, _) => {
-                let last = places
-                    .clone()
-                    .find(|at| health(*at).role() == Some(Role::Primary));
+                let former = places.filter(|at| health(*at).role() == Some(Role::Primary));
+                let last = former.min_by_key(|at| !health(*at).status().serves());
                 last.or(health(0).role().is_none().then_some(0))
                     .ok_or_else(|| {
                         GapReason::skipped(
