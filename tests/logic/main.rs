@@ -19,6 +19,7 @@ mod routing;
 mod scatter;
 mod shedding;
 mod shutdown;
+mod simulation;
 mod streams;
 mod topology;
 mod writes;
