@@ -71,7 +71,7 @@ impl<B: Backend> Plan<B> {
                 .flatten()
                 .map(|node| node.health.id().clone())
                 .collect();
-            let node = |(place, (backend, twin)): (u32, (B, Option<&Arc<Node<B>>>))| match twin {
+            let mut node = |place: u32, backend: B, twin: Option<&Arc<Node<B>>>| match twin {
                 Some(node) if same_limits => node.clone(),
                 Some(node) => node.with_limits(limits),
                 None => {
@@ -90,7 +90,7 @@ impl<B: Backend> Plan<B> {
                 id: id.clone(),
                 nodes: (0..)
                     .zip(members.into_iter().zip(twins))
-                    .map(node)
+                    .map(|(place, (backend, twin))| node(place, backend, twin))
                     .collect(),
             }
         };

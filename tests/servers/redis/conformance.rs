@@ -42,7 +42,8 @@ impl<const FROM_CLIENT: bool> Store for RedisStore<FROM_CLIENT> {
         } else {
             Redis::new(url).unwrap()
         };
-        let node = node.dedicated_connections(POOL);
+        // Calls past this limit are refused, not queued, so it is above any scenario's concurrency.
+        let node = node.dedicated_connections(POOL.max(50));
         node.connect_timeout(NEVER).degraded_after(NEVER)
     }
 
