@@ -4,12 +4,14 @@
 //! cargo run --release -p shardis-benches -- [NAME…]
 //! ```
 //!
-//! To add one, write a module that fills a `Comparison`, and list it in `BENCHMARKS`.
+//! To add one, write a module that fills a `Comparison` (for rates) or calls `latency::measure`,
+//! and list it in `BENCHMARKS`.
 
 // A figure from a run in which something failed is worth nothing, so every failure ends the run.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod clients;
+mod latency;
 mod merge;
 mod postgres;
 mod runner;
@@ -19,7 +21,7 @@ use std::process::ExitCode;
 
 use futures::future::LocalBoxFuture;
 
-use postgres::{keys, stream_memory};
+use postgres::{hedging, keys, outage, stream_memory};
 
 struct Benchmark {
     name: &'static str,
@@ -47,6 +49,16 @@ const BENCHMARKS: &[Benchmark] = &[
         name: "stream-memory",
         about: "peak memory while streaming 1 and 10 million rows from Postgres",
         run: || Box::pin(stream_memory::run()),
+    },
+    Benchmark {
+        name: "hedging",
+        about: "p99 with and without hedging, where a node delays 5% of its replies",
+        run: || Box::pin(hedging::run()),
+    },
+    Benchmark {
+        name: "outage",
+        about: "best-effort p99 with one of 4 shards dead or frozen, beside all healthy",
+        run: || Box::pin(outage::run()),
     },
 ];
 

@@ -14,7 +14,7 @@ pub(super) type Order = (i64, i64, String);
 
 pub(super) const TOP: usize = 20;
 const POINT_SQL: &str = "select id, total, note from orders where id = $1";
-const TOP_SQL: &str = "select id, total, note from orders order by total desc limit 20";
+pub(super) const TOP_SQL: &str = "select id, total, note from orders order by total desc limit 20";
 
 pub(super) trait Reader: Send + 'static {
     fn point_read(&mut self, key: Key) -> impl Future<Output = Order> + Send;

@@ -1,7 +1,9 @@
-//! The benchmarks on four Postgres servers. This module has point reads and a top-20 fan-out.
+//! The benchmarks on Postgres servers. This module has point reads and a top-20 fan-out.
 
 mod contenders;
+pub(crate) mod hedging;
 pub(crate) mod keys;
+pub(crate) mod outage;
 mod shards;
 pub(crate) mod stream_memory;
 

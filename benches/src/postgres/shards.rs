@@ -24,23 +24,21 @@ pub(super) struct Shards {
 
 impl Shards {
     pub(super) async fn start(rows_per_shard: usize) -> Self {
-        // All rows stay in the buffers, and no background work falls into somebody's turn.
-        let server = PostgresServer::builder()
-            .setting("shared_buffers", "128MB")
-            .setting("autovacuum", "off");
-        let servers = join_all(IDS.map(|_| server.clone().start())).await;
+        let servers = join_all(IDS.map(|_| start_server())).await;
         let keys = place(&cluster(&urls(&servers)), rows_per_shard);
-        let fills = servers.iter().enumerate().map(|(shard, server)| {
-            fill(
-                server,
-                keys.iter()
-                    .filter(|key| key.shard == shard)
-                    .map(|key| key.id)
-                    .collect(),
-            )
-        });
+        let fills = servers
+            .iter()
+            .enumerate()
+            .map(|(shard, server)| fill(server, &keys, shard));
         join_all(fills).await;
         Self { servers, keys }
+    }
+
+    /// One more server, with the same rows as the shard at this position.
+    pub(super) async fn copy(&self, shard: usize) -> PostgresServer {
+        let server = start_server().await;
+        fill(&server, &self.keys, shard).await;
+        server
     }
 
     /// A new cluster with every option at its default.
@@ -90,7 +88,18 @@ fn place(cluster: &Cluster<Postgres>, rows_per_shard: usize) -> Arc<[Key]> {
     keys.take(rows_per_shard * IDS.len()).collect()
 }
 
-async fn fill(server: &PostgresServer, ids: Vec<i64>) {
+/// All rows stay in the buffers, and no background work falls into somebody's turn.
+async fn start_server() -> PostgresServer {
+    PostgresServer::builder()
+        .setting("shared_buffers", "128MB")
+        .setting("autovacuum", "off")
+        .start()
+        .await
+}
+
+async fn fill(server: &PostgresServer, keys: &[Key], shard: usize) {
+    let owned = keys.iter().filter(|key| key.shard == shard);
+    let ids: Vec<_> = owned.map(|key| key.id).collect();
     server
         .sql("create table orders (id bigint, total bigint not null, note text not null)")
         .await;
