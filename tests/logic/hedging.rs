@@ -109,3 +109,23 @@ async fn leaving_a_dead_node_needs_no_budget() {
     let results = join_all((0..500).map(|_| rig.get(0))).await;
     assert!(results.iter().all(Result::is_ok));
 }
+
+#[tokio::test(start_paused = true)]
+async fn lost_hedges_do_not_raise_the_percentile_but_a_slower_node_does() {
+    let rig = hedging(|builder| builder.hedge(Hedge::AtP95).retry_budget_floor(0)).await;
+    rig.nodes[0].delay(ms(2));
+    for n in 1..=1400 {
+        let stalls = n > 100 && n % 14 == 0;
+        rig.nodes[0].script(stalls.then(Step::hang));
+        assert_eq!(
+            timed(rig.get(0)).await.1,
+            ms(if stalls { 2 + 5 } else { 2 })
+        );
+    }
+    rig.nodes[0].delay(ms(20));
+    for _ in 0..300 {
+        rig.get(0).await.unwrap();
+    }
+    rig.nodes[0].script([Step::hang()]);
+    assert_eq!(timed(rig.get(0)).await.1, ms(20 + 5));
+}

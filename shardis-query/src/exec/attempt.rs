@@ -149,7 +149,7 @@ impl<B> Drop for Timed<'_, B> {
         let latency = &self.attempt.node.latency;
         let took = self.began.map(|began| began.elapsed());
         if let Some(took) = took.filter(|took| *took > latency.mean().unwrap_or_default()) {
-            latency.record(took);
+            latency.record_cut_short(took);
         }
         if self.leg.progress.has_expired() {
             self.attempt.timed_out();

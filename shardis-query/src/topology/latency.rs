@@ -35,6 +35,19 @@ impl Latency {
     }
 
     pub(crate) fn record(&self, took: Duration) {
+        self.add(took, u32::MAX);
+    }
+
+    /// Records a read that was cancelled after this long. It cannot raise the percentile: a hedge's
+    /// loser always lasts a little longer than that, and would push it up without end.
+    pub(crate) fn record_cut_short(&self, took: Duration) {
+        self.add(
+            took,
+            self.p95().map_or(u32::MAX, |p95| p95.as_micros() as u32),
+        );
+    }
+
+    fn add(&self, took: Duration, largest_sample: u32) {
         let micros = u32::try_from(took.as_micros()).unwrap_or(u32::MAX);
         let count = self.count.fetch_add(1, Relaxed);
         let mean = if count == 0 {
@@ -50,7 +63,7 @@ impl Latency {
         let samples = self
             .samples
             .get_or_init(|| Box::new([const { AtomicU32::new(0) }; KEPT]));
-        samples[count % KEPT].store(micros, Relaxed);
+        samples[count % KEPT].store(micros.min(largest_sample), Relaxed);
         if count % BATCH == BATCH - 1 {
             let mut all = samples.each_ref().map(|sample| sample.load(Relaxed));
             let taken = &mut all[..=count.min(KEPT - 1)];
