@@ -16,6 +16,7 @@ const NOT_PRIMARY: [i32; 3] = [10107, 13435, 10058];
 /// LockTimeout and WriteConflict.
 const CONFLICT: [i32; 2] = [24, 112];
 const CUT_SHORT: [&str; 2] = ["document length incorrect", "document too short"];
+const CURSOR_NOT_FOUND: i32 = 43;
 const UNAUTHORIZED: i32 = 13;
 const AUTHENTICATION_FAILED: i32 = 18;
 
@@ -74,6 +75,8 @@ pub(super) fn classify(error: &Error) -> Fault {
             UNAUTHORIZED if refusal.message.contains("requires authentication") => Fault::Config,
             _ if error.contains_label(SYSTEM_OVERLOADED_ERROR) => Fault::Overloaded,
             code if CONFLICT.contains(&code) => Fault::Transient,
+            // The server restarted, or the cursor expired. Neither the query nor the node is wrong.
+            CURSOR_NOT_FOUND => Fault::Transient,
             _ if error.contains_label(TRANSIENT_TRANSACTION_ERROR) => Fault::Transient,
             _ => Fault::Query,
         },

@@ -192,7 +192,7 @@ impl<S: Store> Clients<S> {
         let answer = loop {
             match stream.try_next().await {
                 Ok(Some(row)) => rows.push(row),
-                Ok(None) => break Ok((rows, stream.coverage().clone())),
+                Ok(None) => break Ok((rows, stream.coverage())),
                 Err(error) => break Err(error),
             }
             // A slow consumer gives a fault the time to come in the middle.

@@ -1,10 +1,14 @@
 //! Whose fault each error is.
 
+use futures::TryStreamExt;
 use shardis::{
-    Backend, Fault,
+    Availability, Backend, Fault, GapReason,
     mongo::{
         Lease, Mongo,
-        mongodb::{bson::doc, error::Error},
+        mongodb::{
+            bson::{Document, doc},
+            error::Error,
+        },
     },
 };
 use shardis_harness::MongoServer;
@@ -61,6 +65,37 @@ async fn the_servers_codes_are_classed() {
     let stranger = node(format!("mongodb://127.0.0.1:{}/orders", server.port()));
     let error = notes(stranger.lease().await.unwrap()).await.unwrap_err();
     assert_eq!(Mongo::classify(&error), Fault::Config, "{error}");
+}
+
+#[tokio::test]
+#[ignore = "needs MongoDB"]
+async fn a_lost_cursor_cuts_off_its_shard_and_spares_the_stream() {
+    let (a, b) = tokio::join!(MongoServer::start(), MongoServer::start());
+    let cluster = probed([node(a.url()), node(b.url())]).await;
+    for _ in 0..3 {
+        cluster.all().write(|db| add(db, "x")).await.unwrap();
+    }
+    // What a server says when it has restarted between two batches.
+    let data = doc! { "failCommands": ["getMore"], "errorCode": 43 };
+    b.admin(doc! { "configureFailPoint": "failCommand", "mode": "alwaysOn", "data": data })
+        .await;
+
+    let query = cluster.all().availability(Availability::best_effort());
+    let mut rows = query.stream(|db| {
+        db.stream(|db| async move {
+            let notes = db.collection::<Document>("notes");
+            notes.find(doc! {}).batch_size(2).await
+        })
+    });
+    let found: Vec<_> = (&mut rows).try_collect().await.unwrap();
+    assert_eq!(found.len(), 5);
+    let coverage = rows.coverage();
+    let reason = only_gap(&coverage, "b").reason();
+    assert!(
+        matches!(reason, GapReason::CutOff { rows: 2, .. }),
+        "{reason}"
+    );
+    assert_never_blamed(&cluster, "b");
 }
 
 #[tokio::test]
