@@ -45,9 +45,11 @@ pub use shardis_core::{
     Backend, ClusterHealth, ConfigError, Evidence, Fault, HealthEvent, HealthEvents, HealthOptions,
     HealthPolicy, HealthProbe, HealthReason, HealthReport, HealthStatus, HealthTracker, Judge, Key,
     KeyRange, LeaseRequest, Load, NoOpPolicy, NodeHealth, NodeId, PeriodicPolicy, Placement,
-    ProbeOutcome, ProbeStatus, ReactivePolicy, ReadPreference, Refusal, Role, Routing,
-    RoutingError, ShardHealth, ShardId, ShardKey, Ticket, Verdict,
+    ProbeOutcome, ProbeStatus, QueryTotals, ReactivePolicy, ReadPreference, Refusal, Role, Routing,
+    RoutingError, ShardHealth, ShardId, ShardKey, Ticket, Verdict, opentelemetry,
 };
+#[cfg(feature = "monitor")]
+pub use shardis_monitor as monitor;
 #[cfg(feature = "mongo")]
 pub use shardis_probes::mongo;
 #[cfg(feature = "postgres")]

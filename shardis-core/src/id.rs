@@ -17,6 +17,10 @@ impl ShardId {
         Self(id.as_ref().into())
     }
 
+    pub(crate) fn shared(&self) -> Arc<str> {
+        self.0.clone()
+    }
+
     /// The id as text.
     pub fn as_str(&self) -> &str {
         &self.0

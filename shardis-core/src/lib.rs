@@ -8,9 +8,12 @@ mod config_error;
 mod health;
 mod id;
 mod key;
+mod monitored;
 mod preference;
 mod probe;
 mod routing;
+#[doc(hidden)]
+pub mod telemetry;
 #[doc(hidden)]
 pub mod text;
 #[doc(hidden)]
@@ -25,6 +28,9 @@ pub use health::{
 };
 pub use id::{NodeId, ShardId};
 pub use key::{Key, ShardKey};
+pub use monitored::{Monitored, Requirement};
+pub use opentelemetry;
 pub use preference::ReadPreference;
 pub use probe::{HealthProbe, ProbeOutcome, ProbeStatus, Role};
 pub use routing::{KeyRange, Placement, Routing, RoutingError};
+pub use telemetry::QueryTotals;

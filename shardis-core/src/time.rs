@@ -36,7 +36,17 @@ impl fmt::Display for Human {
 
 /// Serializes a duration as a number of milliseconds.
 pub fn millis<S: Serializer>(duration: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_f64(duration.as_micros() as f64 / 1e3)
+    serializer.serialize_f64(in_millis(duration))
+}
+
+/// As [`millis`], for a list.
+pub fn all_millis<S: Serializer>(durations: &[Duration], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(durations.iter().map(in_millis))
+}
+
+/// A duration in milliseconds, to the microsecond.
+pub fn in_millis(duration: &Duration) -> f64 {
+    duration.as_micros() as f64 / 1e3
 }
 
 /// As [`millis`], with `null` for none.

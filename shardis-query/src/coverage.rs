@@ -3,7 +3,10 @@
 use std::{collections::HashSet, fmt, time::Duration};
 
 use serde::{Serialize, Serializer, ser::SerializeStruct};
-use shardis_core::{Key, NodeId, ShardId, ShardKey, time::Human};
+use shardis_core::{
+    Key, NodeId, ShardId, ShardKey,
+    time::{Human, in_millis},
+};
 
 use crate::{Gap, GapReason};
 
@@ -76,7 +79,7 @@ impl Coverage {
 }
 
 /// Lists gaps after a colon; nothing, if there are none.
-pub(crate) fn list<'a>(mut gaps: impl Iterator<Item = &'a Gap>) -> String {
+pub(crate) fn list(mut gaps: impl Iterator<Item = impl ToString>) -> String {
     let mut text = String::new();
     for gap in gaps.by_ref().take(GAPS_SHOWN) {
         text += if text.is_empty() { ": " } else { "; " };
@@ -152,7 +155,7 @@ impl Serialize for Reply {
         let mut out = serializer.serialize_struct("Reply", 4)?;
         out.serialize_field("shard", self.shard())?;
         out.serialize_field("node", &self.node)?;
-        out.serialize_field("elapsed_ms", &(self.elapsed.as_micros() as f64 / 1e3))?;
+        out.serialize_field("elapsed_ms", &in_millis(&self.elapsed))?;
         out.serialize_field("needed", &self.needed)?;
         out.end()
     }

@@ -60,6 +60,25 @@ pub enum ErrorKind {
     ShuttingDown,
 }
 
+impl ErrorKind {
+    /// The name used in spans.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::InsufficientShards { .. } => "insufficient_shards",
+            Self::ShardUnavailable { .. } => "shard_unavailable",
+            Self::Timeout => "timeout",
+            Self::Overloaded => "overloaded",
+            Self::Query => "query",
+            Self::OutcomeUnknown => "outcome_unknown",
+            Self::OutOfOrder => "out_of_order",
+            Self::TooManyRows => "too_many_rows",
+            Self::Overflow => "overflow",
+            Self::InvalidRequest => "invalid_request",
+            Self::ShuttingDown => "shutting_down",
+        }
+    }
+}
+
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         Self(Box::new(Parts {

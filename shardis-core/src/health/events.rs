@@ -1,6 +1,7 @@
 //! Announcing changes of status.
 
 use std::{
+    collections::VecDeque,
     fmt,
     pin::Pin,
     sync::Arc,
@@ -18,6 +19,8 @@ use crate::{NodeId, ShardId, time};
 
 /// How many changes a subscriber may fall behind before it misses the oldest.
 const BACKLOG: usize = 4096;
+/// How many changes are kept for a timeline.
+const RECENT: usize = 100;
 
 /// A node's status changed.
 #[derive(Debug, Clone, Serialize)]
@@ -130,7 +133,10 @@ impl fmt::Debug for HealthEvents {
 
 /// The sending side. The backlog is only allocated for the first subscriber.
 #[derive(Default)]
-pub(super) struct Announcer(Mutex<Channel>);
+pub(super) struct Announcer {
+    channel: Mutex<Channel>,
+    recent: Mutex<VecDeque<HealthEvent>>,
+}
 
 #[derive(Default)]
 enum Channel {
@@ -141,19 +147,28 @@ enum Channel {
 }
 
 impl Announcer {
+    pub(super) fn recent(&self) -> Vec<HealthEvent> {
+        self.recent.lock().iter().cloned().collect()
+    }
+
     pub(super) fn announce(&self, event: &HealthEvent) {
-        if let Channel::Live(sender) = &*self.0.lock() {
+        let mut recent = self.recent.lock();
+        if recent.len() == RECENT {
+            recent.pop_front();
+        }
+        recent.push_back(event.clone());
+        if let Channel::Live(sender) = &*self.channel.lock() {
             // An error only says that nobody is listening.
             let _ = sender.send(event.clone());
         }
     }
 
     pub(super) fn end(&self) {
-        *self.0.lock() = Channel::Ended;
+        *self.channel.lock() = Channel::Ended;
     }
 
     pub(super) fn subscribe(&self) -> HealthEvents {
-        let mut channel = self.0.lock();
+        let mut channel = self.channel.lock();
         if matches!(*channel, Channel::Unheard) {
             *channel = Channel::Live(broadcast::Sender::new(BACKLOG));
         }

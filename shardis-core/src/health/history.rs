@@ -1,6 +1,7 @@
 //! What has happened to a node, kept through its recoveries.
 
 use std::{
+    collections::VecDeque,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -9,6 +10,8 @@ use tokio::time::Instant;
 
 use super::HealthReason;
 use crate::ProbeOutcome;
+
+const PROBES_KEPT: usize = 16;
 
 /// Turns the runtime's instants into times of day, from one fixed pair, so that a moment reads
 /// the same in every report.
@@ -49,19 +52,25 @@ pub(super) struct History {
     pub(super) last_failure: Option<Instant>,
     pub(super) last_error: Option<Arc<str>>,
     pub(super) outage_since: Option<Instant>,
-    pub(super) probe_duration: Option<Duration>,
+    pub(super) total_failures: u64,
+    /// How long the latest probes took, oldest first.
+    pub(super) probes: VecDeque<Duration>,
     /// What the latest passing probe had against the node.
     impairment: String,
 }
 
 impl History {
     pub(super) fn failed(&mut self, error: &str, now: Instant) {
+        self.total_failures += 1;
         self.last_failure = Some(now);
         self.last_error = Some(error.into());
     }
 
     pub(super) fn probed(&mut self, outcome: &ProbeOutcome, took: Duration, now: Instant) {
-        self.probe_duration = Some(took);
+        if self.probes.len() == PROBES_KEPT {
+            self.probes.pop_front();
+        }
+        self.probes.push_back(took);
         if outcome.status().passed() {
             outcome.description().clone_into(&mut self.impairment);
         } else {

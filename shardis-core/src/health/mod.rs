@@ -5,12 +5,14 @@
 //! a time, keeps the history and announces changes.
 
 mod claims;
+mod context;
 mod events;
 mod history;
 mod load;
 mod machine;
 mod node;
 mod options;
+mod outages;
 mod policies;
 mod policy;
 mod prober;

@@ -10,31 +10,20 @@ use std::{
 };
 
 use parking_lot::{Mutex, MutexGuard};
-use tokio::{runtime::Handle, sync::Notify, time::Instant};
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio::{sync::Notify, time::Instant};
+use tokio_util::sync::CancellationToken;
 
 use super::{
-    Evidence, HealthEvent, HealthOptions, HealthReason, HealthReport, HealthStatus, Judge, Load,
-    Refusal, Ticket, Verdict,
+    Evidence, HealthEvent, HealthReason, HealthReport, HealthStatus, Judge, Load, Refusal, Ticket,
+    Verdict,
     claims::Claims,
-    events::Announcer,
-    history::{Clock, History},
+    context::Context,
+    history::History,
     prober::{self, Schedule},
     ticket::Trial,
     word::Word,
 };
-use crate::{Fault, HealthProbe, NodeId, ProbeOutcome, Role, text};
-
-/// What the nodes of one tracker share.
-pub(super) struct Context {
-    pub(super) name: Arc<str>,
-    pub(super) options: HealthOptions,
-    pub(super) clock: Clock,
-    pub(super) announcer: Announcer,
-    pub(super) runtime: Handle,
-    pub(super) tasks: TaskTracker,
-    pub(super) stop: CancellationToken,
-}
+use crate::{Fault, HealthProbe, NodeId, ProbeOutcome, ProbeStatus, Role, text};
 
 /// A handle on one watched node, for the code that calls it.
 ///
@@ -99,6 +88,9 @@ impl NodeHealth {
             stop: context.stop.child_token(),
             context,
         }));
+        node.0
+            .context
+            .note_serving(node.id(), verdict.status.serves());
         node.plan_probe(verdict.probe_at);
         node
     }
@@ -243,12 +235,25 @@ impl NodeHealth {
             outage_since: history.outage_since.map(|at| clock.wall(at)),
             outage: history.outage_since.map(|at| now - at),
             consecutive_failures: verdict.failures,
-            probe_duration: history.probe_duration,
+            total_failures: history.total_failures,
+            probe_duration: history.probes.back().copied(),
+            recent_probes: history.probes.iter().copied().collect(),
             role: self.role(),
             lag: self.lag(),
             load: Load::default(),
             next_trial: verdict.next_trial().map(|at| at - now),
         }
+    }
+
+    /// Whether its policy has planned a first probe that has not ended yet.
+    pub fn awaits_first_probe(&self) -> bool {
+        let state = self.0.state.lock();
+        state.verdict.probe_at.is_some() && state.history.probes.is_empty()
+    }
+
+    #[doc(hidden)]
+    pub fn telemetry(&self) -> &crate::telemetry::Telemetry {
+        &self.0.context.telemetry
     }
 
     /// Ends the node's probes; nothing that happens on it counts from now on.
@@ -302,6 +307,15 @@ impl NodeHealth {
         if passed {
             self.note_success(now);
         }
+        let found = match outcome.status() {
+            ProbeStatus::Healthy => HealthStatus::Healthy,
+            ProbeStatus::Degraded => HealthStatus::Degraded,
+            _ => HealthStatus::Unhealthy,
+        };
+        self.0
+            .context
+            .telemetry
+            .probed(self.id(), found, now - started);
         let mut state = self.0.state.lock();
         state.history.probed(outcome, now - started, now);
         // The judge's own word: maintenance lets the calls in flight finish.
@@ -364,7 +378,7 @@ impl NodeHealth {
                 missed: 0,
             };
             // Under the lock, so that a node's events arrive in order.
-            node.context.announcer.announce(&event);
+            node.context.announce(&event);
             drop(state);
             event.log(&node.context.name);
         }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::{HealthReason, HealthStatus, Load};
 use crate::{
     NodeId, Role,
-    time::{optional_millis, optional_unix_millis},
+    time::{all_millis, optional_millis, optional_unix_millis},
 };
 
 /// A node's status and history. Recovery ends the outage and the run of failures, and keeps the rest.
@@ -40,6 +40,9 @@ pub struct HealthReport {
     #[serde(rename = "outage_ms", serialize_with = "optional_millis")]
     pub(super) outage: Option<Duration>,
     pub(super) consecutive_failures: u32,
+    pub(super) total_failures: u64,
+    #[serde(rename = "recent_probes_ms", serialize_with = "all_millis")]
+    pub(super) recent_probes: Vec<Duration>,
     #[serde(rename = "probe_duration_ms", serialize_with = "optional_millis")]
     pub(super) probe_duration: Option<Duration>,
     pub(super) role: Option<Role>,
@@ -104,6 +107,16 @@ impl HealthReport {
     /// Its failures in a row.
     pub fn consecutive_failures(&self) -> u32 {
         self.consecutive_failures
+    }
+
+    /// All the calls and probes that have failed by its fault.
+    pub fn total_failures(&self) -> u64 {
+        self.total_failures
+    }
+
+    /// How long its last 16 probes took, oldest first.
+    pub fn recent_probes(&self) -> &[Duration] {
+        &self.recent_probes
     }
 
     /// How long its latest probe took.

@@ -8,10 +8,10 @@ use tokio::{runtime::Handle, time::Instant};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    HealthEvents, HealthOptions, HealthPolicy, HealthReport, NodeHealth, events::Announcer,
-    history::Clock, node::Context,
+    HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthReport, NodeHealth,
+    context::Context, events::Announcer, history::Clock, outages::Outages,
 };
-use crate::{ConfigError, Fault, HealthProbe, NodeId};
+use crate::{ConfigError, Fault, HealthProbe, NodeId, telemetry::Telemetry};
 
 /// Runs a [`HealthPolicy`] over nodes. Every cluster has one inside; make your own to track
 /// anything else that has a probe. Dropping it ends its tasks.
@@ -57,6 +57,8 @@ impl HealthTracker {
             options: policy.options(),
             clock: Clock::new(),
             announcer: Announcer::default(),
+            outages: Outages::default(),
+            telemetry: Telemetry::new(name.as_ref().into()),
             runtime,
             tasks: TaskTracker::new(),
             stop: CancellationToken::new(),
@@ -97,8 +99,10 @@ impl HealthTracker {
 
     /// Stops tracking a node, and says whether it was tracked.
     pub fn forget(&self, id: impl Into<NodeId>) -> bool {
-        let removed = self.nodes.remove(&id.into());
-        removed.map(|(_, node)| node.retire()).is_some()
+        let id = id.into();
+        let removed = self.nodes.remove(&id).map(|(_, node)| node.retire());
+        self.context.outages.forget(&id);
+        removed.is_some()
     }
 
     /// The handle of a tracked node.
@@ -132,6 +136,17 @@ impl HealthTracker {
     /// The changes of status from now on.
     pub fn subscribe(&self) -> HealthEvents {
         self.context.announcer.subscribe()
+    }
+
+    /// The last 100 changes of status, oldest first.
+    pub fn recent_events(&self) -> Vec<HealthEvent> {
+        self.context.announcer.recent()
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn telemetry(&self) -> &Telemetry {
+        &self.context.telemetry
     }
 
     /// Probes every node at once, as [`NodeHealth::probe_now`] does.

@@ -1,5 +1,6 @@
 //! How many shards a query needs.
 
+mod readiness;
 mod text;
 
 use shardis_core::ConfigError;

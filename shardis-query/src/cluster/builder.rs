@@ -5,6 +5,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use shardis_core::{
     Backend, ConfigError, HealthOptions, HealthPolicy, HealthTracker, PeriodicPolicy,
     ReadPreference, Routing, ShardId,
+    opentelemetry::{global, metrics::Meter},
 };
 
 use super::Cluster;
@@ -23,6 +24,7 @@ pub struct ClusterBuilder<B> {
     replicas: Vec<(ShardId, B)>,
     routing: Routing,
     policy: Option<Box<dyn HealthPolicy>>,
+    meter: Option<Meter>,
     data_has_moved: bool,
     defaults: Options,
     limits: Limits,
@@ -36,6 +38,7 @@ impl<B: Backend> ClusterBuilder<B> {
             replicas: Vec::new(),
             routing: Routing::default(),
             policy: None,
+            meter: None,
             data_has_moved: false,
             defaults: Options::default(),
             limits: Limits::default(),
@@ -63,6 +66,13 @@ impl<B: Backend> ClusterBuilder<B> {
     /// The health policy. The default is [`PeriodicPolicy`] with [`HealthOptions::responsive`].
     pub fn health(mut self, policy: impl HealthPolicy) -> Self {
         self.policy = Some(Box::new(policy));
+        self
+    }
+
+    /// Where the cluster's metrics go. The default is the global meter as it is at
+    /// [`build`](Self::build), so set the global provider first. A swap does not change it.
+    pub fn meter(mut self, meter: Meter) -> Self {
+        self.meter = Some(meter);
         self
     }
 
@@ -162,8 +172,13 @@ impl<B: Backend> ClusterBuilder<B> {
         let plan = Plan::new(self.routing, self.shards, self.replicas)?;
         let usual = || Box::new(PeriodicPolicy::new(HealthOptions::responsive())) as _;
         let tracker = HealthTracker::new(&self.name, self.policy.unwrap_or_else(usual))?;
+        let meter = self.meter.unwrap_or_else(|| global::meter("shardis"));
+        // Before the nodes start, so that their first probes are recorded.
+        tracker.telemetry().add_meter(&meter);
         let snapshot = plan.start(None, &tracker, self.defaults, self.limits);
-        Ok(Cluster(Arc::new(Engine::new(self.name, snapshot, tracker))))
+        let engine = Arc::new(Engine::new(self.name, snapshot, tracker));
+        engine.add_gauges(&meter);
+        Ok(Cluster(engine))
     }
 
     /// The topology that takes over from a running one.

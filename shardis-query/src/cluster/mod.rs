@@ -8,11 +8,11 @@ use std::{fmt, sync::Arc, time::Duration};
 pub use builder::ClusterBuilder;
 use futures::future::join_all;
 use shardis_core::{
-    Backend, ClusterHealth, HealthEvents, ShardHealth, ShardId, ShardKey, time::after,
+    Backend, ClusterHealth, HealthEvents, Monitored, QueryTotals, ShardId, ShardKey, time::after,
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::{Error, FanOut, KeyQuery, Scatter, exec::Engine, query::Targets, topology::Shard};
+use crate::{Error, FanOut, KeyQuery, Scatter, exec::Engine, query::Targets};
 
 /// How long a shutdown waits for connections to close politely.
 const CLOSING: Duration = Duration::from_secs(1);
@@ -85,12 +85,12 @@ impl<B: Backend> Cluster<B> {
 
     /// The health of every shard and node, as last known, with each node's load. It asks no server.
     pub fn health(&self) -> ClusterHealth {
-        let shard = |shard: &Shard<B>| {
-            let reports = shard.nodes.iter().map(|node| node.report());
-            ShardHealth::new(shard.id.clone(), reports.collect())
-        };
-        let snapshot = self.0.snapshot.load();
-        ClusterHealth::new(self.name(), snapshot.shards.iter().map(shard).collect())
+        self.0.health()
+    }
+
+    /// How many queries have ended complete, partial and failed.
+    pub fn totals(&self) -> QueryTotals {
+        self.0.totals()
     }
 
     /// The changes of status from now on.
@@ -122,6 +122,12 @@ impl<B: Backend> Cluster<B> {
         let snapshot = engine.snapshot.load_full();
         let closing: Vec<_> = snapshot.nodes().map(|node| node.backend.close()).collect();
         let _ = timeout(CLOSING, join_all(closing)).await;
+    }
+}
+
+impl<B: Backend> From<&Cluster<B>> for Arc<dyn Monitored> {
+    fn from(cluster: &Cluster<B>) -> Self {
+        cluster.0.clone()
     }
 }
 

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use shardis_core::{Backend, Fault, Ticket, text};
+use shardis_core::{Backend, Fault, Ticket, telemetry::Incident, text};
 use tokio::time::Instant;
+use tracing::Span;
 
 use super::{
     Access,
@@ -11,8 +12,12 @@ use super::{
     choice::{self, Choice},
     leg::Leg,
     miss::Miss,
+    trace::{attempt_span, end_attempt},
 };
-use crate::{GapReason, Reply, topology::Node};
+use crate::{
+    GapReason, Reply,
+    topology::{Node, Shed},
+};
 
 /// Holds one of a node's slots. Dropped with no outcome, it frees the slot and any trial, and is
 /// no evidence.
@@ -22,6 +27,9 @@ pub(crate) struct Attempt<B> {
     /// Whether it had at least half of the call's time, so that running out says something of the
     /// node by itself.
     had_time: bool,
+    span: Span,
+    /// Its span has been told how it ended.
+    ended: bool,
 }
 
 impl<B: Backend> Attempt<B> {
@@ -32,14 +40,15 @@ impl<B: Backend> Attempt<B> {
         if !node.gate.try_enter() {
             progress.set(Phase::Queued);
             // Boxed, to keep a timer out of the future of every call that does not queue.
-            let entered = Box::pin(node.gate.enter()).await;
-            entered.map_err(|cause| GapReason::Overloaded { cause })?;
+            Box::pin(queue(leg, node)).await?;
         }
         progress.set(Phase::Unsent);
         let mut attempt = Self {
             node: node.clone(),
             ticket: None,
             had_time: progress.started(call).elapsed() <= call.options.timeout / 2,
+            span: attempt_span(&call.span, node.health.id()),
+            ended: false,
         };
         // The node may have been ejected while this call waited.
         attempt.ticket = Some(if node.health.is_current(&ticket) {
@@ -68,6 +77,7 @@ impl<B: Backend> Attempt<B> {
 
     pub(crate) fn succeeded(&mut self, started: Instant) -> Reply {
         let now = Instant::now();
+        self.end("ok", None);
         if let Some(ticket) = self.ticket.take() {
             self.node.health.succeeded(ticket, now);
         }
@@ -80,6 +90,7 @@ impl<B: Backend> Attempt<B> {
 
     pub(crate) fn failed(&mut self, fault: Fault, error: B::Error) -> Miss {
         let cause = text::cause(&B::describe(&error));
+        self.end(fault.as_str(), Some(&cause));
         if let Some(ticket) = self.ticket.take() {
             self.node.health.failed(ticket, fault, &cause);
         }
@@ -94,7 +105,21 @@ impl<B: Backend> Attempt<B> {
 }
 
 impl<B> Attempt<B> {
+    /// Tells the span how the attempt ended, and counts it if that was an error.
+    fn end(&mut self, outcome: &'static str, cause: Option<&str>) {
+        if !std::mem::replace(&mut self.ended, true) {
+            end_attempt(&self.span, outcome, cause);
+            if cause.is_some() {
+                let health = &self.node.health;
+                health
+                    .telemetry()
+                    .count(health.id().shard(), Incident::Error(outcome));
+            }
+        }
+    }
+
     pub(crate) fn timed_out(&mut self) {
+        self.end("timeout", Some("timed out"));
         match self.ticket.take() {
             Some(ticket) if self.had_time => self.node.health.timed_out(ticket),
             Some(ticket) => self.node.health.timed_out_late(ticket),
@@ -105,8 +130,34 @@ impl<B> Attempt<B> {
 
 impl<B> Drop for Attempt<B> {
     fn drop(&mut self) {
+        self.end("cancelled", None);
         self.node.gate.leave();
     }
+}
+
+/// Waits for one of a node's slots.
+async fn queue<B>(leg: Leg<'_, B>, node: &Node<B>) -> Result<(), GapReason> {
+    /// Counts a waiter that ran out of time, whether the queue's or the call's.
+    struct Waiter<'a, B>(Leg<'a, B>, bool);
+
+    impl<B> Drop for Waiter<'_, B> {
+        fn drop(&mut self) {
+            let Self(leg, expired) = *self;
+            if expired || leg.progress.has_expired() {
+                leg.call.engine.count(&leg.shard.id, Incident::Expired);
+            }
+        }
+    }
+
+    let mut waiter = Waiter(leg, false);
+    let entered = node.gate.enter().await;
+    waiter.1 = matches!(entered, Err(Shed::Expired(_)));
+    entered.map_err(|(Shed::Full(cause) | Shed::Expired(cause))| {
+        leg.call
+            .engine
+            .count(&leg.shard.id, Incident::Error(Fault::Overloaded.as_str()));
+        GapReason::Overloaded { cause }
+    })
 }
 
 /// Watches an attempt while it waits for its node. If its future is dropped because the call
@@ -127,6 +178,11 @@ impl<'a, B: Backend> Timed<'a, B> {
             leg,
             began,
         }
+    }
+
+    /// The attempt's span, for the driver's own events to fall under.
+    pub(crate) fn span(&self) -> Span {
+        self.attempt.span.clone()
     }
 
     pub(crate) fn answered(mut self) {

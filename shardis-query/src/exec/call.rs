@@ -14,8 +14,9 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 use tokio_util::task::task_tracker::TaskTrackerToken;
+use tracing::Span;
 
-use super::Engine;
+use super::{Engine, trace::query_span};
 use crate::{
     Error, ErrorKind, GapReason,
     options::{Options, Overrides},
@@ -35,6 +36,7 @@ pub(crate) struct Call<B> {
     pub(crate) access: Access,
     pub(crate) started: Instant,
     pub(crate) deadline: Instant,
+    pub(crate) span: Span,
     _in_flight: TaskTrackerToken,
 }
 
@@ -68,6 +70,7 @@ impl<B> Call<B> {
             access,
             started,
             deadline: after(started, options.timeout),
+            span: query_span(&engine.name, access, &options),
             _in_flight: in_flight,
         })
     }

@@ -1,14 +1,23 @@
 //! What all the handles of one cluster share.
 
-use std::fmt;
+use std::{
+    fmt,
+    sync::{Arc, Weak},
+};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use shardis_core::HealthTracker;
+use shardis_core::{
+    Backend, ClusterHealth, HealthEvent, HealthTracker, Monitored, QueryTotals, ShardHealth,
+    ShardId, opentelemetry::metrics::Meter, telemetry::Incident,
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::budget::Budget;
-use crate::{Error, topology::Snapshot};
+use crate::{
+    Error,
+    topology::{Shard, Snapshot},
+};
 
 pub(crate) struct Engine<B> {
     pub(crate) name: String,
@@ -36,7 +45,60 @@ impl<B> Engine<B> {
         }
     }
 
+    pub(crate) fn count(&self, shard: &ShardId, incident: Incident) {
+        self.tracker.telemetry().count(shard, incident);
+    }
+
     pub(crate) fn invalid(&self, why: impl fmt::Display) -> Error {
         Error::invalid(why.to_string()).within(&self.name)
+    }
+}
+
+impl<B: Backend> Engine<B> {
+    pub(crate) fn add_gauges(self: &Arc<Self>, meter: &Meter) {
+        let source: Weak<dyn Monitored> = Arc::<Self>::downgrade(self);
+        self.tracker.telemetry().add_gauges(meter, &source);
+    }
+}
+
+impl<B: Backend> Monitored for Engine<B> {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn health(&self) -> ClusterHealth {
+        let shard = |shard: &Shard<B>| {
+            let reports = shard.nodes.iter().map(|node| node.report());
+            ShardHealth::new(shard.id.clone(), reports.collect())
+        };
+        ClusterHealth::new(
+            &self.name,
+            self.snapshot.load().shards.iter().map(shard).collect(),
+        )
+    }
+
+    fn recent_events(&self) -> Vec<HealthEvent> {
+        self.tracker.recent_events()
+    }
+
+    fn totals(&self) -> QueryTotals {
+        self.tracker.telemetry().totals()
+    }
+
+    fn is_probed(&self) -> bool {
+        !self
+            .snapshot
+            .load()
+            .nodes()
+            .any(|node| node.health.awaits_first_probe())
+    }
+
+    fn is_shutting_down(&self) -> bool {
+        self.calls.is_closed()
+    }
+
+    fn report_to(self: Arc<Self>, meter: &Meter) {
+        self.tracker.telemetry().add_meter(meter);
+        self.add_gauges(meter);
     }
 }

@@ -89,6 +89,7 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
     drop(legs);
 
     let closed = tally.close(|place| &shards[positions[place]].id);
+    call.end(closed.as_ref());
     let coverage = closed.map_err(|error| error.within(&call.engine.name))?;
     let ids = coverage.replies().iter().map(|reply| reply.shard().clone());
     let values = ids.zip(values.into_iter().flatten()).collect();

@@ -12,6 +12,7 @@ mod miss;
 mod read;
 mod single;
 mod tally;
+mod trace;
 mod write;
 
 pub(crate) use attempt::Attempt;

@@ -3,8 +3,11 @@
 use std::{pin::pin, time::Duration};
 
 use futures::future::{Either, select};
-use shardis_core::{Backend, Fault, HealthStatus, LeaseRequest, ReadPreference, time::after};
+use shardis_core::{
+    Backend, Fault, HealthStatus, LeaseRequest, ReadPreference, telemetry::Incident, time::after,
+};
 use tokio::time::{Instant, sleep, timeout_at};
+use tracing::Instrument;
 
 use super::{
     attempt::{Attempt, Timed},
@@ -67,6 +70,7 @@ where
                 Ok(next) => choice = next,
                 Err(_) => return Err(miss),
             }
+            call.engine.count(&leg.shard.id, Incident::Retry);
         }
     }
 }
@@ -99,6 +103,7 @@ where
     let Some(second) = second.filter(affordable) else {
         return first.await;
     };
+    call.engine.count(&leg.shard.id, Incident::Hedge);
     let index = second.index;
     let (first, second) = match select(first, pin!(unless_ejected(query, leg, second))).await {
         Either::Left((Ok(answer), _)) | Either::Right((Ok(answer), _)) => return Ok(answer),
@@ -157,7 +162,7 @@ where
             Ok(lease) => lease,
             Err(error) => return Err(timed.failed(backend.diagnose(&error), error)),
         };
-        let error = match query(lease).await {
+        let error = match query(lease).instrument(timed.span()).await {
             Ok(value) => break value,
             Err(error) => error,
         };

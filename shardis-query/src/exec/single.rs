@@ -25,6 +25,7 @@ pub(crate) async fn single<B: Backend, W: Work<B>>(
     match run(call, shard, work).await {
         Ok((value, mut attempt)) => {
             attempt.succeeded(call.started);
+            call.end_answered();
             Ok(value)
         }
         Err(miss) => {
@@ -33,7 +34,9 @@ pub(crate) async fn single<B: Backend, W: Work<B>>(
                 gaps: vec![Gap::new(shard.id.clone(), miss.reason.clone())],
             };
             let error = miss.into_error(&shard.id, call.access);
-            Err(error.covering(coverage).within(&call.engine.name))
+            let error = error.covering(coverage).within(&call.engine.name);
+            call.end(Err(&error));
+            Err(error)
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use shardis_core::{Backend, Fault, LeaseRequest};
 use tokio::time::Instant;
+use tracing::Instrument;
 
 use super::{
     attempt::{Attempt, Timed},
@@ -46,7 +47,7 @@ where
             return Err(call.timed_out().into());
         }
         leg.progress.set(Phase::Sent);
-        match (self.0)(lease).await {
+        match (self.0)(lease).instrument(timed.span()).await {
             Ok(value) => {
                 timed.answered();
                 Ok((value, attempt))

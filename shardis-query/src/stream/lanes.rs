@@ -126,6 +126,7 @@ where
     pub(super) fn close(self) -> Result<Coverage, Error> {
         let (shards, name) = (&self.call.snapshot.shards, &self.call.engine.name);
         let closed = self.tally.close(|place| &shards[self.positions[place]].id);
+        self.call.end(closed.as_ref());
         closed.map_err(|error| error.within(name))
     }
 

@@ -31,6 +31,12 @@ impl Default for Limits {
     }
 }
 
+/// Why a call got no slot, in words.
+pub(crate) enum Shed {
+    Full(String),
+    Expired(String),
+}
+
 pub(crate) struct Gate {
     slots: Semaphore,
     queued: AtomicUsize,
@@ -57,7 +63,7 @@ impl Gate {
     }
 
     /// Waits in turn for a slot, or says what was full.
-    pub(crate) async fn enter(&self) -> Result<(), String> {
+    pub(crate) async fn enter(&self) -> Result<(), Shed> {
         let Limits {
             in_flight,
             queued,
@@ -66,17 +72,19 @@ impl Gate {
         let ahead = self.queued.fetch_add(1, Ordering::Relaxed);
         let _place = Place(&self.queued);
         if ahead >= queued {
-            return Err(format!("{in_flight} calls in flight and {queued} queued"));
+            return Err(Shed::Full(format!(
+                "{in_flight} calls in flight and {queued} queued"
+            )));
         }
         match timeout_at(after(Instant::now(), queue_timeout), self.slots.acquire()).await {
             Ok(Ok(slot)) => {
                 slot.forget();
                 Ok(())
             }
-            _ => Err(format!(
+            _ => Err(Shed::Expired(format!(
                 "queued for {} behind {in_flight} calls in flight",
                 Human(queue_timeout)
-            )),
+            ))),
         }
     }
 

@@ -8,7 +8,7 @@ mod shard;
 
 use std::{collections::HashMap, sync::Arc};
 
-pub(crate) use gate::{Gate, Limits};
+pub(crate) use gate::{Gate, Limits, Shed};
 pub(crate) use node::Node;
 pub(crate) use plan::{Plan, check_node, free_id};
 pub(crate) use shard::Shard;

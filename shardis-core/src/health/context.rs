@@ -1,0 +1,43 @@
+//! What the nodes of one tracker share.
+
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{
+    HealthEvent, HealthOptions, HealthReason, events::Announcer, history::Clock, outages::Outages,
+};
+use crate::{
+    NodeId,
+    telemetry::{Incident, Telemetry},
+};
+
+pub(super) struct Context {
+    pub(super) name: Arc<str>,
+    pub(super) options: HealthOptions,
+    pub(super) clock: Clock,
+    pub(super) announcer: Announcer,
+    pub(super) outages: Outages,
+    pub(super) telemetry: Telemetry,
+    pub(super) runtime: Handle,
+    pub(super) tasks: TaskTracker,
+    pub(super) stop: CancellationToken,
+}
+
+impl Context {
+    /// Tells subscribers and meters of a change of status.
+    pub(super) fn announce(&self, event: &HealthEvent) {
+        self.announcer.announce(event);
+        self.note_serving(&event.node, event.status.serves());
+        if !event.status.serves() && event.reason != HealthReason::Maintenance {
+            self.telemetry.ejected(&event.node, event.reason);
+        }
+    }
+
+    pub(super) fn note_serving(&self, node: &NodeId, serves: bool) {
+        if self.outages.note(node, serves) {
+            self.telemetry.count(node.shard(), Incident::Recovered);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The counters and histograms of one meter.
+
+use opentelemetry::metrics::{Counter, Histogram, Meter};
+
+/// In milliseconds. The usual buckets start at 5, above most queries.
+const BUCKETS: [f64; 15] = [
+    0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 50.0, 100.0, 250.0, 500.0, 1e3, 2.5e3, 5e3, 1e4,
+];
+
+pub(super) struct Instruments {
+    pub(super) probe_latency: Histogram<f64>,
+    pub(super) query_duration: Histogram<f64>,
+    pub(super) skipped: Counter<u64>,
+    pub(super) recovered: Counter<u64>,
+    pub(super) ejections: Counter<u64>,
+    pub(super) errors: Counter<u64>,
+    pub(super) retries: Counter<u64>,
+    pub(super) hedges: Counter<u64>,
+    pub(super) expired: Counter<u64>,
+}
+
+impl Instruments {
+    pub(super) fn new(meter: &Meter) -> Self {
+        let counter = |name: &'static str, about: &'static str| {
+            meter.u64_counter(name).with_description(about).build()
+        };
+        let histogram = |name: &'static str, about: &'static str| {
+            let histogram = meter.f64_histogram(name).with_description(about);
+            histogram
+                .with_unit("ms")
+                .with_boundaries(BUCKETS.into())
+                .build()
+        };
+        Self {
+            probe_latency: histogram("shardis.health.probe.latency", "Time of a probe, in ms"),
+            query_duration: histogram("shardis.query.duration", "Time of a query, in ms"),
+            skipped: counter(
+                "shardis.health.shard.skipped",
+                "Shards that queries left out",
+            ),
+            recovered: counter("shardis.health.shard.recovered", "Outages that have ended"),
+            ejections: counter(
+                "shardis.health.node.ejections",
+                "Ejections of serving nodes",
+            ),
+            errors: counter("shardis.shard.errors", "Attempts that failed or timed out"),
+            retries: counter("shardis.query.retries", "Reads run again, on any node"),
+            hedges: counter("shardis.query.hedges", "Hedges sent"),
+            expired: counter(
+                "shardis.queue.expired",
+                "Calls that gave up waiting in a queue",
+            ),
+        }
+    }
+}

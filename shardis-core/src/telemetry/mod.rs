@@ -1,0 +1,178 @@
+//! A cluster's metrics, through the OpenTelemetry API.
+//!
+//! Every label value is an id or the name of an enum's variant, so that no key or error text can
+//! reach a label or multiply the series.
+
+mod gauges;
+mod instruments;
+mod totals;
+
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use instruments::Instruments;
+use opentelemetry::{
+    KeyValue,
+    metrics::{Counter, Meter},
+};
+pub use totals::QueryTotals;
+use totals::Tallies;
+
+use crate::{HealthReason, HealthStatus, Monitored, NodeId, ShardId};
+
+/// How a query ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    /// Every targeted shard answered.
+    Complete,
+    /// Enough did.
+    Partial,
+    /// It gave an error.
+    Failed,
+}
+
+impl Outcome {
+    /// The name used in labels and spans.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Complete => "complete",
+            Self::Partial => "partial",
+            Self::Failed => "failed",
+        }
+    }
+}
+
+/// Something that is counted for a shard.
+#[derive(Debug, Clone, Copy)]
+pub enum Incident {
+    /// A query left it out, for this reason.
+    Skipped(&'static str),
+    /// An attempt on it ended in an error of this class.
+    Error(&'static str),
+    /// A read was run again.
+    Retry,
+    /// A read was hedged.
+    Hedge,
+    /// A call gave up waiting in a node's queue.
+    Expired,
+    /// It serves again after an outage.
+    Recovered,
+}
+
+/// Records to every meter that has been added.
+pub struct Telemetry {
+    cluster: KeyValue,
+    /// Built once, since every query records with one of them.
+    by_outcome: [[KeyValue; 2]; 3],
+    meters: ArcSwap<Vec<Arc<Instruments>>>,
+    tallies: Tallies,
+}
+
+impl Telemetry {
+    pub(crate) fn new(name: Arc<str>) -> Self {
+        let cluster = KeyValue::new("cluster", name);
+        let with = |outcome: Outcome| [cluster.clone(), KeyValue::new("outcome", outcome.as_str())];
+        Self {
+            by_outcome: [Outcome::Complete, Outcome::Partial, Outcome::Failed].map(with),
+            cluster,
+            meters: ArcSwap::default(),
+            tallies: Tallies::default(),
+        }
+    }
+
+    /// Starts recording counters and histograms to this meter.
+    pub fn add_meter(&self, meter: &Meter) {
+        let added = Arc::new(Instruments::new(meter));
+        self.meters
+            .rcu(|meters| [meters.as_slice(), std::slice::from_ref(&added)].concat());
+    }
+
+    /// Has this meter read the gauges from `source`, for as long as that lives.
+    pub fn add_gauges(&self, meter: &Meter, source: &Weak<dyn Monitored>) {
+        gauges::register(meter, &self.cluster, source);
+    }
+
+    /// How many queries have ended in each way.
+    pub fn totals(&self) -> QueryTotals {
+        self.tallies.read()
+    }
+
+    /// Records the end of a query.
+    #[inline]
+    pub fn query(&self, outcome: Outcome, took: Duration) {
+        self.tallies.add(outcome);
+        for meter in self.meters.load().iter() {
+            meter
+                .query_duration
+                .record(millis(took), &self.by_outcome[outcome as usize]);
+        }
+    }
+
+    /// Counts an incident.
+    pub fn count(&self, shard: &ShardId, incident: Incident) {
+        let label = match incident {
+            Incident::Skipped(reason) => Some(KeyValue::new("reason", reason)),
+            Incident::Error(class) => Some(KeyValue::new("error.class", class)),
+            _ => None,
+        };
+        self.add(shard, label, |meter| match incident {
+            Incident::Skipped(_) => &meter.skipped,
+            Incident::Error(_) => &meter.errors,
+            Incident::Retry => &meter.retries,
+            Incident::Hedge => &meter.hedges,
+            Incident::Expired => &meter.expired,
+            Incident::Recovered => &meter.recovered,
+        });
+    }
+
+    pub(crate) fn ejected(&self, node: &NodeId, reason: HealthReason) {
+        let labels = [
+            node_label(node),
+            KeyValue::new("health.reason", reason.as_str()),
+        ];
+        self.add(node.shard(), labels, |meter| &meter.ejections);
+    }
+
+    pub(crate) fn probed(&self, node: &NodeId, found: HealthStatus, took: Duration) {
+        let labels = [
+            self.cluster.clone(),
+            shard_label(node.shard()),
+            status_label(found),
+        ];
+        for meter in self.meters.load().iter() {
+            meter.probe_latency.record(millis(took), &labels);
+        }
+    }
+
+    fn add(
+        &self,
+        shard: &ShardId,
+        more: impl IntoIterator<Item = KeyValue>,
+        counter: impl Fn(&Instruments) -> &Counter<u64>,
+    ) {
+        let mut labels = vec![self.cluster.clone(), shard_label(shard)];
+        labels.extend(more);
+        for meter in self.meters.load().iter() {
+            counter(meter).add(1, &labels);
+        }
+    }
+}
+
+fn millis(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1e3
+}
+
+fn shard_label(shard: &ShardId) -> KeyValue {
+    KeyValue::new("shard.id", shard.shared())
+}
+
+fn node_label(node: &NodeId) -> KeyValue {
+    KeyValue::new("node.id", node.to_string())
+}
+
+fn status_label(status: HealthStatus) -> KeyValue {
+    KeyValue::new("health.status", status.as_str())
+}
