@@ -1,5 +1,18 @@
 //! Health endpoints, a dashboard and a fleet view for shardis.
+//!
+//! A [`Monitor`] watches any number of clusters and gives an axum router to nest in a service.
+//! [`serve`] runs that service until it is told to stop. [`fleet`] compares what several instances
+//! of an application see.
 
+mod endpoints;
 pub mod fleet;
+mod metrics;
+mod monitor;
+mod page;
+mod readiness;
+mod report;
+mod serve;
 
 pub use axum;
+pub use monitor::Monitor;
+pub use serve::serve;

@@ -1,0 +1,48 @@
+//! The document at `/health`.
+
+use std::time::{Duration, SystemTime};
+
+use serde::Serialize;
+use shardis_core::{ClusterHealth, HealthEvent, QueryTotals};
+
+use crate::{Monitor, readiness};
+
+/// All that the monitor knows. Health reports shorten and redact their own error text.
+#[derive(Serialize)]
+pub(crate) struct Report {
+    version: &'static str,
+    uptime_ms: u128,
+    /// Lets a reader age the other timestamps without trusting its own clock.
+    now_unix_ms: u128,
+    ready: bool,
+    unready_reasons: Vec<String>,
+    clusters: Vec<ClusterReport>,
+}
+
+#[derive(Serialize)]
+struct ClusterReport {
+    #[serde(flatten)]
+    health: ClusterHealth,
+    queries: QueryTotals,
+    events: Vec<HealthEvent>,
+}
+
+impl Report {
+    pub(crate) fn of(monitor: &Monitor) -> Self {
+        let unready_reasons = readiness::obstacles(monitor);
+        let clusters = monitor.clusters().into_iter().map(|cluster| ClusterReport {
+            health: cluster.health(),
+            queries: cluster.totals(),
+            events: cluster.recent_events(),
+        });
+        let now = SystemTime::UNIX_EPOCH.elapsed();
+        Self {
+            version: env!("CARGO_PKG_VERSION"),
+            uptime_ms: monitor.uptime().as_millis(),
+            now_unix_ms: now.unwrap_or(Duration::ZERO).as_millis(),
+            ready: unready_reasons.is_empty(),
+            unready_reasons,
+            clusters: clusters.collect(),
+        }
+    }
+}
