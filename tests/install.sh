@@ -53,6 +53,10 @@ missing() {
 for tool in "$@"; do
     case $tool in
     cc) has cc || missing "a C compiler" gcc libc6-dev ;;
+    chromium)
+        { has chromium && has chromedriver; } ||
+            missing "Chromium and its driver: chromium and chromedriver" chromium chromium-driver
+        ;;
     mongod)
         if has_mongod; then continue; fi
         if [[ $(uname -sm) != "Linux x86_64" ]]; then
@@ -64,8 +68,10 @@ for tool in "$@"; do
         has unzip || missing "unzip, to unpack mongod" unzip
         has_library libcurl.so.4 || missing "libcurl, for mongod" libcurl4
         ;;
+    npm) has npm || missing "Node.js 18 or later, with npm" nodejs npm ;;
     postgres) has_postgres || missing "PostgreSQL 14 or later: postgres, initdb and psql" postgresql ;;
     procps) { has ps && has pgrep; } || missing "ps and pgrep" procps ;;
+    prometheus) has promtool || missing "promtool, from Prometheus" prometheus ;;
     redis) has redis-server || missing "Redis 7 or later: redis-server" redis-server ;;
     shellcheck) has shellcheck || missing ShellCheck shellcheck ;;
     *)

@@ -16,6 +16,8 @@
 //! and restarted. A [`Proxy`] in front of it breaks the network instead. Every server listens on
 //! loopback only, and is gone, with its files, once it is dropped or the test process dies.
 //!
+//! A [`Browser`] shows pages in headless Chromium.
+//!
 //! To add a store, fill a `Sandbox` with its files and describe its command as a `Launch`, as the
 //! `postgres` module does.
 //!
@@ -24,6 +26,7 @@
 // A harness that cannot do its job has nothing better to do than to fail the test.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod browser;
 #[cfg(feature = "mongo")]
 mod mongo;
 mod port;
@@ -37,6 +40,7 @@ mod server;
 mod tls;
 mod wait;
 
+pub use browser::Browser;
 #[cfg(feature = "mongo")]
 pub use mongo::*;
 pub use port::Port;
