@@ -97,7 +97,8 @@ impl<'a> Grid<'a> {
             .iter()
             .map(|((cluster, shard), opinions)| Shard::new(cluster, shard, opinions))
             .collect();
-        shards.sort_by_key(|shard| shard.verdict);
+        // Shorter names first, so that `s2` comes before `s10`.
+        shards.sort_by_key(|shard| (shard.verdict, shard.cluster, shard.shard.len()));
         Self {
             instances: sightings.into_iter().map(Instance::new).collect(),
             shards,

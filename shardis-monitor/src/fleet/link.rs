@@ -104,6 +104,8 @@ fn is_loopback(url: &Url) -> bool {
 /// Names its own provider, so that it neither needs nor sets the process's default.
 fn tls() -> Result<ClientConfig, ConfigError> {
     let roots = RootCertStore::from_iter(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+    // rustls prefers aws-lc-rs, but ring is the provider that every store here builds with.
+    #[allow(deprecated)]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let builder = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
