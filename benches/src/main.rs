@@ -21,7 +21,7 @@ use std::process::ExitCode;
 
 use futures::future::LocalBoxFuture;
 
-use postgres::{hedging, keys, outage, stream_memory};
+use postgres::{hedging, keys, metrics, outage, stream_memory};
 
 struct Benchmark {
     name: &'static str,
@@ -59,6 +59,11 @@ const BENCHMARKS: &[Benchmark] = &[
         name: "outage",
         about: "best-effort p99 with one of 4 shards dead or frozen, beside all healthy",
         run: || Box::pin(outage::run()),
+    },
+    Benchmark {
+        name: "metrics",
+        about: "Postgres point reads with the OpenTelemetry SDK recording, beside none",
+        run: || Box::pin(metrics::run()),
     },
 ];
 

@@ -83,7 +83,7 @@ impl Site {
         request.send().await.unwrap()
     }
 
-    async fn get(&self, path: &str) -> (u16, String) {
+    pub(crate) async fn get(&self, path: &str) -> (u16, String) {
         let response = self.fetch(path).await;
         (response.status().as_u16(), response.text().await.unwrap())
     }

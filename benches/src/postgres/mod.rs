@@ -3,6 +3,7 @@
 mod contenders;
 pub(crate) mod hedging;
 pub(crate) mod keys;
+pub(crate) mod metrics;
 pub(crate) mod outage;
 mod shards;
 pub(crate) mod stream_memory;

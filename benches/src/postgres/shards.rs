@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
-use shardis::Cluster;
 use shardis::postgres::Postgres;
 use shardis::postgres::sqlx::{self, Connection, PgConnection};
+use shardis::{Cluster, ClusterBuilder};
 use shardis_harness::PostgresServer;
 
 const IDS: [&str; 4] = ["a", "b", "c", "d"];
@@ -66,11 +66,15 @@ fn urls(servers: &[PostgresServer]) -> Vec<String> {
 }
 
 pub(super) fn cluster(urls: &[String]) -> Cluster<Postgres> {
+    builder(urls).build().expect("a valid cluster")
+}
+
+pub(super) fn builder(urls: &[String]) -> ClusterBuilder<Postgres> {
     let mut builder = Cluster::builder("orders");
     for (id, url) in IDS.into_iter().zip(urls) {
         builder = builder.shard(id, Postgres::new(url).expect("a valid URL"));
     }
-    builder.build().expect("a valid cluster")
+    builder
 }
 
 /// The lowest ids that give every shard the same number of rows.

@@ -154,7 +154,12 @@ impl Announcer {
     pub(super) fn announce(&self, event: &HealthEvent) {
         let mut recent = self.recent.lock();
         if recent.len() == RECENT {
-            recent.pop_front();
+            // The start-up of a large cluster must not push real trouble off the timeline.
+            let routine = |event: &HealthEvent| {
+                (event.previous, event.status) == (HealthStatus::Unknown, HealthStatus::Healthy)
+            };
+            let oldest = recent.iter().position(routine).unwrap_or(0);
+            recent.remove(oldest);
         }
         recent.push_back(event.clone());
         if let Channel::Live(sender) = &*self.channel.lock() {

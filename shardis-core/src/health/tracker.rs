@@ -138,7 +138,7 @@ impl HealthTracker {
         self.context.announcer.subscribe()
     }
 
-    /// The last 100 changes of status, oldest first.
+    /// Up to 100 of the latest changes of status, oldest first. Nodes' first successes give way first.
     pub fn recent_events(&self) -> Vec<HealthEvent> {
         self.context.announcer.recent()
     }
