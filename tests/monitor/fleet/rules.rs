@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use shardis::monitor::{axum::Router, fleet::Hub};
+use shardis::monitor::{
+    axum::{Router, body::Body, extract::Request},
+    fleet::Hub,
+};
 use tokio::time::advance;
 
 use super::rig::{GOLDEN, accepts, call, hub, post, report, state, upload};
@@ -144,5 +147,10 @@ async fn the_router_nests_with_or_without_a_slash() {
         let router = Router::new().nest(prefix, hub().router());
         let (status, _) = call(router, upload("/ops/fleet/reports", GOLDEN)).await;
         assert_eq!(status, 200);
+    }
+    let router = Router::new().nest_service("/fleet", hub().router());
+    for path in ["/fleet", "/fleet/", "/fleet/state"] {
+        let request = Request::get(path).body(Body::empty()).unwrap();
+        assert_eq!(call(router.clone(), request).await.0, 200, "{path}");
     }
 }
