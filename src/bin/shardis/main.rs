@@ -4,6 +4,7 @@ mod check;
 mod keys;
 mod plan;
 mod route;
+mod serve;
 mod table;
 
 use std::{
@@ -14,7 +15,7 @@ use std::{
 
 use clap::Parser;
 
-/// Checks and explores the clusters of a topology file.
+/// Checks, explores and monitors the clusters of a topology file.
 #[derive(Parser)]
 #[command(name = "shardis", version)]
 enum Command {
@@ -24,6 +25,8 @@ enum Command {
     Route(route::Arguments),
     /// Report which keys a change of topology would move. Connects to nothing.
     Plan(plan::Arguments),
+    /// Run the monitor over the file's clusters, a fleet hub, or both, until SIGTERM or Ctrl-C.
+    Serve(serve::Arguments),
 }
 
 type Fallible<T> = Result<T, Box<dyn Error>>;
@@ -36,6 +39,7 @@ fn main() -> ExitCode {
         Command::Check(arguments) => check::run(&arguments),
         Command::Route(arguments) => route::run(&arguments),
         Command::Plan(arguments) => plan::run(&arguments),
+        Command::Serve(arguments) => serve::run(&arguments),
     };
     result.unwrap_or_else(|error| {
         complain(&error);
