@@ -1,10 +1,11 @@
 //! Shows what becomes of a query when a shard fails.
 //!
-//! `tour` is the run with no arguments, and `watch` the run on your own servers. The calls to
-//! shardis that an application would make are in `shop`.
+//! `tour` is the run with no arguments, `watch` the run on your own servers, and `serve` the orders
+//! service. The calls to shardis that an application would make are in `shop`.
 
 mod orders;
 mod screen;
+mod serve;
 mod shop;
 mod store;
 mod tour;
@@ -26,7 +27,11 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 /// With no arguments, it makes four SQLite shards in a temporary folder, breaks one, asks the same
 /// query under each availability mode, and mends the shard.
 #[derive(Parser)]
+#[command(args_conflicts_with_subcommands = true)]
 struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+
     /// Use your own database as a shard; repeat it for each shard
     ///
     /// The URL is postgres://…, redis://…, rediss://… or sqlite:…, or mongodb://… if the sample was
@@ -46,6 +51,16 @@ struct Arguments {
     stray: Vec<String>,
 }
 
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Run an orders service on four SQLite shards, with a dashboard and controls to break them
+    Serve {
+        /// The address and port. A port alone is on loopback, and port 0 is any free one
+        #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+        listen: String,
+    },
+}
+
 /// Runs the sample with the process's arguments.
 #[tokio::main]
 pub async fn main() -> ExitCode {
@@ -61,6 +76,7 @@ pub async fn main() -> ExitCode {
 
 async fn run(
     Arguments {
+        command,
         shards,
         rounds,
         stray,
@@ -68,6 +84,9 @@ async fn run(
 ) -> Result {
     if !stray.is_empty() {
         return Err("unexpected argument; put --shard before each URL".into());
+    }
+    if let Some(Command::Serve { listen }) = command {
+        return serve::run(&listen).await;
     }
     let Some(first) = shards.first() else {
         return tour::run().await;

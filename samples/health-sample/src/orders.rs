@@ -2,11 +2,12 @@
 
 use std::iter::Sum;
 
+use serde::Serialize;
 use shardis::{Backend, Cluster, ShardId};
 
 pub(crate) const COUNT: i64 = 1000;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize)]
 pub(crate) struct Order {
     pub(crate) id: i64,
     pub(crate) cents: i64,

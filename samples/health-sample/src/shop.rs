@@ -1,9 +1,10 @@
 //! The application: every query that the sample runs through shardis.
 
 use futures::future::join_all;
+use shardis::sqlite::{Sqlite, sqlx};
 use shardis::{Availability, Cluster, Coverage, Error, ShardId};
 
-use crate::orders::{self, Sales};
+use crate::orders::{self, Order, Sales};
 use crate::store::Store;
 
 /// An availability mode, and its name on the screen.
@@ -67,6 +68,23 @@ pub(crate) async fn sales<S: Store>(cluster: &Cluster<S>, modes: &[Mode]) -> Vec
         }
     }))
     .await
+}
+
+/// Lists the orders of all shards, by id.
+pub(crate) async fn list(
+    cluster: &Cluster<Sqlite>,
+    availability: Availability,
+) -> Result<(Vec<Order>, Coverage), Error> {
+    const LIST: &str = "select id, cents from shardis_health_sample";
+    let answer = cluster
+        .all()
+        .availability(availability)
+        .rows(|db| sqlx::query_as::<_, (i64, i64)>(LIST).fetch_all(db))
+        .await?;
+    let (mut rows, coverage) = answer.into_parts();
+    rows.sort_unstable();
+    let orders = rows.into_iter().map(|(id, cents)| Order { id, cents });
+    Ok((orders.collect(), coverage))
 }
 
 /// Reads one order's price from the shard that owns it.

@@ -9,4 +9,5 @@ mod mongo;
 mod postgres;
 mod redis;
 mod run;
+mod serve;
 mod tour;

@@ -8,7 +8,7 @@ use tokio::process::{Child, ChildStdout, Command};
 use tokio::time::timeout;
 
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(90);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
 /// All the orders: the sum of `500 + id * 7919 % 9000` cents over the ids from 1 to 1000.
 pub(crate) const EVERYTHING: &str = "1000 orders worth $50,035.00";
