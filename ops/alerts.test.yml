@@ -32,12 +32,18 @@ tests:
         values: 0x4 1x15
       - series: shardis_health_node_ejections_total{cluster="orders", node_id="b"}
         values: 0+1x20
+      - series: shardis_health_node_ejections_total{cluster="orders", node_id="c", health_reason="failing"}
+        values: _x10 1 2x5
+      - series: shardis_health_node_ejections_total{cluster="orders", node_id="c", health_reason="error_rate"}
+        values: _x13 1x3
     alert_rule_test:
       - alertname: ShardisNodeFlapping
         eval_time: 15m
         exp_alerts:
           - exp_labels: { severity: warning, cluster: orders, node_id: b }
             exp_annotations: { summary: Node b of orders keeps being ejected }
+          - exp_labels: { severity: warning, cluster: orders, node_id: c }
+            exp_annotations: { summary: Node c of orders keeps being ejected }
 
   - name: only a configuration fault needs a person
     interval: 1m

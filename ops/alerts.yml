@@ -19,8 +19,13 @@ groups:
         annotations:
           summary: "{{ $value }} pods find {{ $labels.cluster }}/{{ $labels.shard_id }} down"
 
+      # A series starts at its first ejection, which `increase` would miss: a new one counts whole.
       - alert: ShardisNodeFlapping
-        expr: increase(shardis_health_node_ejections_total[15m]) >= 3
+        expr: |
+          sum without (health_reason) (
+            (shardis_health_node_ejections_total unless shardis_health_node_ejections_total offset 15m)
+              or increase(shardis_health_node_ejections_total[15m])
+          ) >= 3
         labels:
           severity: warning
         annotations:

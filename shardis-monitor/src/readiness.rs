@@ -5,9 +5,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 
-use shardis_core::{
-    ClusterHealth, ConfigError, HealthReport, HealthStatus, Monitored, Requirement,
-};
+use shardis_core::{ClusterHealth, ConfigError, HealthReport, Monitored, Requirement};
 
 use crate::Monitor;
 
@@ -72,7 +70,11 @@ impl Requirement for AnyShard {
     fn judge(&self, health: &ClusterHealth) -> Result<(), String> {
         const NAMED: usize = 5;
         let shards = health.shards();
-        if shards.iter().flat_map(|shard| shard.nodes()).any(is_fit) {
+        if shards
+            .iter()
+            .flat_map(|shard| shard.nodes())
+            .any(HealthReport::is_ready)
+        {
             return Ok(());
         }
         let mut causes: Vec<_> = shards
@@ -89,13 +91,5 @@ impl Requirement for AnyShard {
         Err(format!(
             "0 of {total} shards available, 1 required (best-effort): {causes}"
         ))
-    }
-}
-
-fn is_fit(node: &HealthReport) -> bool {
-    match node.status() {
-        // With a failure, it has never answered and is only short of being ejected.
-        HealthStatus::Unknown => node.consecutive_failures() == 0,
-        status => status.serves(),
     }
 }

@@ -10,13 +10,14 @@ use crate::Monitor;
 
 /// How long new connections are still taken, so that a load balancer can see `/readyz` fail.
 const NOTICE: Duration = Duration::from_secs(1);
-const DRAIN: Duration = Duration::from_secs(30);
+/// With the notice, 30 s.
+const DRAIN: Duration = Duration::from_secs(29);
 
 /// Serves `app` until SIGTERM or Ctrl-C, and then stops gracefully.
 ///
 /// On the signal `monitor` turns unready, and new requests are answered for one more second. The
-/// listener then closes, and this returns once the requests in flight have ended, or after 30
-/// seconds. Shutting the clusters down is left to the caller.
+/// listener then closes, and this returns once the requests in flight have ended, or 30 seconds
+/// after the signal. Shutting the clusters down is left to the caller.
 ///
 /// # Errors
 ///

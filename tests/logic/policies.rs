@@ -190,3 +190,13 @@ async fn a_stream_gives_up_its_trial_at_its_first_row() {
     rig.get(0).await.unwrap();
     assert_eq!(rig.status("a"), Healthy);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_only_traffic_can_bring_back_is_ready_when_its_trial_is_due() {
+    for (rig, ready) in [(reactive().await, true), (Rig::new(1).await, false)] {
+        rig.eject(0).await;
+        assert!(!rig.report("a").is_ready());
+        sleep(ms(250)).await;
+        assert_eq!(rig.report("a").is_ready(), ready);
+    }
+}

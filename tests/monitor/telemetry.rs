@@ -333,3 +333,33 @@ async fn each_query_has_a_span_with_its_attempts_and_each_change_one_log_event()
             && lines[3].contains("b: healthy -> unhealthy (connection refused)")
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_replacement_that_is_dead_too_is_no_recovery() {
+    let metrics = Metrics::new();
+    let stage = Stage::new(|builder| builder.meter(metrics.0.meter("test")));
+    stage.outage().await;
+    stage.cluster.replace_node("b", stage.b.clone()).unwrap();
+    stage.recovery().await;
+    assert_eq!(
+        metrics.read("shardis.health.shard.recovered"),
+        ["shard.id:b=1"]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_read_that_an_ejection_ends_counts_as_an_error() {
+    let metrics = Metrics::new();
+    let stage = Stage::new(|builder| builder.meter(metrics.0.meter("test")));
+    stage.b.hang();
+    stage
+        .cluster
+        .key(&1)
+        .read(|db| db.fetch_all())
+        .await
+        .unwrap_err();
+    assert_eq!(
+        metrics.read("shardis.shard.errors"),
+        ["error.class:node shard.id:b=1"]
+    );
+}

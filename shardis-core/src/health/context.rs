@@ -6,7 +6,8 @@ use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    HealthEvent, HealthOptions, HealthReason, events::Announcer, history::Clock, outages::Outages,
+    HealthEvent, HealthOptions, HealthReason, HealthStatus, events::Announcer, history::Clock,
+    outages::Outages,
 };
 use crate::{
     NodeId,
@@ -29,14 +30,14 @@ impl Context {
     /// Tells subscribers and meters of a change of status.
     pub(super) fn announce(&self, event: &HealthEvent) {
         self.announcer.announce(event);
-        self.note_serving(&event.node, event.status.serves());
+        self.note_status(&event.node, event.status);
         if !event.status.serves() && event.reason != HealthReason::Maintenance {
             self.telemetry.ejected(&event.node, event.reason);
         }
     }
 
-    pub(super) fn note_serving(&self, node: &NodeId, serves: bool) {
-        if self.outages.note(node, serves) {
+    pub(super) fn note_status(&self, node: &NodeId, status: HealthStatus) {
+        if self.outages.note(node, status) {
             self.telemetry.count(node.shard(), Incident::Recovered);
         }
     }

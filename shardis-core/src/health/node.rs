@@ -88,9 +88,7 @@ impl NodeHealth {
             stop: context.stop.child_token(),
             context,
         }));
-        node.0
-            .context
-            .note_serving(node.id(), verdict.status.serves());
+        node.0.context.note_status(node.id(), verdict.status);
         node.plan_probe(verdict.probe_at);
         node
     }
@@ -241,6 +239,8 @@ impl NodeHealth {
             role: self.role(),
             lag: self.lag(),
             load: Load::default(),
+            awaits_call: verdict.probe_at.is_none()
+                && (verdict.status.serves() || verdict.trial_at.is_some_and(|at| at <= now)),
             next_trial: verdict.next_trial().map(|at| at - now),
         }
     }

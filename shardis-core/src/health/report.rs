@@ -51,6 +51,9 @@ pub struct HealthReport {
     #[serde(rename = "next_trial_ms", serialize_with = "optional_millis")]
     pub(super) next_trial: Option<Duration>,
     pub(super) load: Load,
+    /// No probe is planned, and a call would be let through: only that can show it well.
+    #[serde(skip)]
+    pub(super) awaits_call: bool,
 }
 
 impl HealthReport {
@@ -137,6 +140,13 @@ impl HealthReport {
     /// How long until an unhealthy node's next trial; zero if one is due or running.
     pub fn next_trial(&self) -> Option<Duration> {
         self.next_trial
+    }
+
+    /// Whether it counts toward readiness: it serves and has not failed from the start, or its
+    /// policy needs traffic to find out. Otherwise a pod with no traffic could never become ready.
+    pub fn is_ready(&self) -> bool {
+        let never_answered = self.status == HealthStatus::Unknown && self.consecutive_failures > 0;
+        self.awaits_call || (self.status.serves() && !never_answered)
     }
 
     /// The calls that its cluster has on it. With no cluster, none are counted.

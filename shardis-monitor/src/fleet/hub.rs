@@ -13,7 +13,10 @@ use axum::{
 use futures::StreamExt;
 use parking_lot::Mutex;
 use shardis_core::{ConfigError, time::Human};
-use tokio::time::{Instant, timeout};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout},
+};
 
 use super::{
     grid::Grid,
@@ -34,6 +37,8 @@ pub struct Hub {
     rules: Rules,
     max_report_bytes: usize,
     registry: Arc<Mutex<Registry>>,
+    /// Bounds how many grids are being drawn, since a request that is given up leaves its job running.
+    drawing: Arc<Semaphore>,
 }
 
 impl Hub {
@@ -49,6 +54,7 @@ impl Hub {
             },
             max_report_bytes: 1 << 20,
             registry: Arc::default(),
+            drawing: Arc::new(Semaphore::new(2)),
         })
     }
 
@@ -106,9 +112,13 @@ async fn page() -> impl IntoResponse {
 }
 
 async fn state(State(hub): State<Hub>) -> Response {
+    let turn = hub.drawing.acquire_owned().await;
     let sightings = hub.registry.lock().sightings(hub.rules, Instant::now());
     // A full hub has hundreds of thousands of cells: too many for a thread of the runtime.
-    let draw = move || ([(CACHE_CONTROL, "no-store")], Json(Grid::new(&sightings))).into_response();
+    let draw = move || {
+        let _turn = turn;
+        ([(CACHE_CONTROL, "no-store")], Json(Grid::new(&sightings))).into_response()
+    };
     let drawn = tokio::task::spawn_blocking(draw).await;
     drawn.unwrap_or_else(|_| StatusCode::SERVICE_UNAVAILABLE.into_response())
 }

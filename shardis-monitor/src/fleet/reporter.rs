@@ -6,7 +6,7 @@ use std::{
 };
 
 use shardis_core::{
-    ConfigError,
+    ClusterHealth, ConfigError, HealthStatus, ShardHealth,
     time::{Human, after},
 };
 use tokio::{
@@ -24,6 +24,8 @@ use super::{
 use crate::Monitor;
 
 const DELIVERY_TIME: Duration = Duration::from_secs(10);
+/// How often the statuses are compared with those last reported.
+const GLANCE: Duration = Duration::from_secs(1);
 
 /// Pushes the health of a [`Monitor`]'s clusters to a [`Hub`](super::Hub).
 ///
@@ -90,7 +92,7 @@ impl Reporter {
         let (mut delivered, mut trouble) = (Tally::default(), None);
         for sequence in 1..u64::MAX {
             let next = after(Instant::now(), self.interval);
-            let health: Vec<_> = monitor.clusters().iter().map(|c| c.health()).collect();
+            let health = health_of(&monitor);
             let (shards, tally) = delivered.rows_since(&health);
             let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
             let snapshot = Snapshot {
@@ -114,7 +116,15 @@ impl Reporter {
                     }
                 }
             }
-            sleep_until(next).await;
+            // Early on a change, or the grid would show a dead shard as a network fault until
+            // every instance's turn had come. A hub in trouble is not hurried.
+            loop {
+                sleep_until(next.min(after(Instant::now(), GLANCE))).await;
+                let changed = || !statuses(&health_of(&monitor)).eq(statuses(&health));
+                if Instant::now() >= next || (trouble.is_none() && changed()) {
+                    break;
+                }
+            }
         }
     }
 
@@ -125,4 +135,15 @@ impl Reporter {
             Err((Trouble::NoAnswer, why))
         })
     }
+}
+
+fn health_of(monitor: &Monitor) -> Vec<ClusterHealth> {
+    monitor.clusters().iter().map(|c| c.health()).collect()
+}
+
+fn statuses(clusters: &[ClusterHealth]) -> impl Iterator<Item = HealthStatus> {
+    clusters
+        .iter()
+        .flat_map(ClusterHealth::shards)
+        .map(ShardHealth::status)
 }

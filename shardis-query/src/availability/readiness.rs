@@ -13,9 +13,7 @@ impl Requirement for Availability {
         let is_fit = |node: &HealthReport| match node.status() {
             _ if self.ignore_health => true,
             HealthStatus::Degraded => !self.skip_degraded,
-            // It has never answered, and is only short of the failures that will eject it.
-            HealthStatus::Unknown => node.consecutive_failures() == 0,
-            status => status.serves(),
+            _ => node.is_ready(),
         };
         let total = health.shards().len();
         self.check(total)?;

@@ -130,6 +130,11 @@ impl<B> Attempt<B> {
 
 impl<B> Drop for Attempt<B> {
     fn drop(&mut self) {
+        let health = &self.node.health;
+        let outlived = |ticket: &Ticket| !health.is_current(ticket) && !health.in_maintenance();
+        if self.ticket.as_ref().is_some_and(outlived) {
+            self.end(Fault::Node.as_str(), Some("ejected during the call"));
+        }
         self.end("cancelled", None);
         self.node.gate.leave();
     }

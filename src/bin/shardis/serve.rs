@@ -121,7 +121,7 @@ async fn serve(arguments: &Arguments, file: Option<TopologyFile>, token: &str) -
     let mut greeting = format!("listening on http://{address}\n");
     if arguments.hub {
         let hub = Hub::new(token).map_err(|error| format!("{TOKEN}: {error}"))?;
-        app = app.nest("/fleet", hub.router());
+        app = app.nest_service("/fleet", hub.router());
         greeting += &format!("the hub is at {own_hub}\n");
     }
     if file.is_none() {

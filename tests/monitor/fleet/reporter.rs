@@ -156,3 +156,20 @@ async fn two_instances_of_a_thousand_shards_reach_a_nested_hub() {
         .await;
     }
 }
+
+#[tokio::test]
+async fn a_change_of_status_is_reported_without_waiting_for_the_interval() {
+    let (url, mut calls) = puppet().await;
+    let app = App::new(&["a"]).await;
+    let reporter = shardis::monitor::fleet::Reporter::new(&url, TOKEN, "pod").unwrap();
+    let _reporting = reporter
+        .interval(std::time::Duration::MAX)
+        .start(&app.monitor)
+        .unwrap();
+    let (_, answer) = calls.recv().await.unwrap();
+    answer.send(receipt(true)).unwrap();
+    app.fail(0, 3).await;
+    let next = tokio::time::timeout(std::time::Duration::from_secs(60), calls.recv());
+    let (report, _) = next.await.unwrap().unwrap();
+    assert_eq!(report["shards"][0]["status"], "unhealthy");
+}
