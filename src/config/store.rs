@@ -60,6 +60,7 @@ pub struct StoreSection {
     pub(super) degraded_after: Option<Span>,
     pub(super) pool_size: Option<Count>,
     pub(super) dedicated_connections: Option<Count>,
+    pub(super) primary_ping_period: Option<Span>,
     pub(super) tls_root_certificate: Option<PathBuf>,
     pub(super) probe_statement: Option<String>,
     pub(super) busy_timeout: Option<Span>,
@@ -75,6 +76,11 @@ impl StoreSection {
         );
         let redis = store == Store::Redis;
         for (key, given, known) in [
+            (
+                "primary_ping_period",
+                self.primary_ping_period.is_some(),
+                redis,
+            ),
             ("pool_size", self.pool_size.is_some(), !redis),
             (
                 "dedicated_connections",

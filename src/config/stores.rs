@@ -71,6 +71,7 @@ stores! {
         set!(node, options, tls_root_certificate => |path| path);
     }
     "redis", redis::Redis, |node, options| {
+        set!(node, options, primary_ping_period => |span| span.0);
         set!(node, options, dedicated_connections => |count| count.size());
         set!(node, options, tls_root_certificate => |path| path);
     }
