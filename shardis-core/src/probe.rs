@@ -93,6 +93,13 @@ impl ProbeOutcome {
         self
     }
 
+    /// Says that how far the node is behind is not known.
+    #[must_use]
+    pub fn without_lag(mut self) -> Self {
+        self.lag = None;
+        self
+    }
+
     /// Turns a healthy outcome into a degraded one, keeping its role and lag. Any other outcome
     /// already has a cause that matters more, and is left as it is.
     #[must_use]

@@ -136,6 +136,11 @@ async fn writes_follow_a_promotion_and_stop_when_two_nodes_claim_to_be_primary()
     assert_eq!(servers(&rig, PrimaryOnly, None).await, "a/1");
 
     rig.nodes[0].answer();
+    rig.nodes[0].probe_as(ProbeOutcome::degraded(
+        "too many connections to ask its role",
+    ));
+    rig.probe_now().await;
+    assert_eq!(servers(&rig, PrimaryOnly, None).await, "a/1");
     rig.nodes[0].probe_as(primary());
     rig.probe_now().await;
     let split = "a and a/1 both claim to be primary; demote one";

@@ -268,3 +268,11 @@ async fn a_reloaded_file_keeps_the_nodes_that_it_does_not_change() {
     let refused = file(&[("a", "a")]).reload(&cluster).unwrap_err();
     assert!(refused.to_string().contains("would move keys"), "{refused}");
 }
+
+#[test]
+fn a_node_with_another_probe_statement_is_not_the_same() {
+    use shardis::Backend;
+    let node = |sql: &'static str| Sqlite::new("sqlite://a.db").unwrap().probe_statement(sql);
+    assert!(node("select 1").is_same(&node("select 1")));
+    assert!(!node("select 1").is_same(&node("select 2")));
+}

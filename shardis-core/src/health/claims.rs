@@ -12,7 +12,7 @@ const REPLICA: u64 = 0b010;
 const PASSED: u64 = 0b100;
 const LAG_SHIFT: u32 = 3;
 
-/// The last role claimed, whether the latest probe passed, and its lag in microseconds plus one.
+/// The last role claimed, whether that claim still stands, and its lag in microseconds plus one.
 /// Written only under the node's lock.
 #[derive(Debug, Default)]
 pub(super) struct Claims(AtomicU64);
@@ -24,7 +24,13 @@ impl Claims {
             Some(Role::Replica) => REPLICA,
             None => 0,
         };
-        let passed = if outcome.status().passed() { PASSED } else { 0 };
+        // A probe that learned no role cannot renew a claim that has lapsed.
+        let speaks = outcome.role().is_some() || self.passed();
+        let passed = if outcome.status().passed() && speaks {
+            PASSED
+        } else {
+            0
+        };
         let lag = outcome
             .lag()
             .map_or(0, |lag| lag.as_micros().min(1 << 60) as u64 + 1);

@@ -12,6 +12,8 @@ pub(crate) type Callback<C, T, E> =
 /// How a node with connections `C` and errors `E` is probed.
 pub(crate) struct ProbeOptions<C, E> {
     pub(crate) custom: Option<Callback<C, ProbeOutcome, E>>,
+    /// The statement that `custom` runs, if it is one.
+    pub(crate) statement: Option<String>,
     pub(crate) degraded_after: Duration,
 }
 
@@ -19,6 +21,7 @@ impl<C, E> ProbeOptions<C, E> {
     pub(crate) fn new() -> Self {
         Self {
             custom: None,
+            statement: None,
             degraded_after: Duration::from_secs(1),
         }
     }
@@ -35,6 +38,7 @@ impl<C, E> ProbeOptions<C, E> {
     /// Closures cannot be compared, so any two count as equal.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         self.custom.is_some() == other.custom.is_some()
+            && self.statement == other.statement
             && self.degraded_after == other.degraded_after
     }
 
@@ -74,11 +78,12 @@ impl Following {
         Self::Impaired("lagging by an unknown time: it has not applied all it received".into())
     }
 
-    /// Adds this to an outcome. A custom probe's own figure for the lag stands.
+    /// Adds this to an outcome. A custom probe's own figure for the lag stands, unless the
+    /// replica is impaired: the usual queries give zero on one that is cut off.
     pub(crate) fn add_to(self, outcome: ProbeOutcome) -> ProbeOutcome {
         match self {
             Self::Lag(lag) if outcome.lag().is_none() => outcome.with_lag(lag),
-            Self::Impaired(why) => outcome.or_degraded(why),
+            Self::Impaired(why) => outcome.or_degraded(why).without_lag(),
             _ => outcome,
         }
     }

@@ -28,6 +28,7 @@ pub(super) enum Unfit {
     NotPrimary,
     CannotServe,
     NoMember,
+    NoneFits,
 }
 
 impl fmt::Display for Unfit {
@@ -38,6 +39,7 @@ impl fmt::Display for Unfit {
             }
             Self::NotPrimary => f.write_str("not primary: this member takes no writes"),
             Self::CannotServe => f.write_str("cannot serve reads: neither primary nor secondary"),
+            Self::NoneFits => f.write_str("no member fits the read preference and max_lag"),
             Self::NoMember => f.write_str("no server is a member of the expected replica set"),
         }
     }
@@ -55,7 +57,7 @@ pub(super) fn classify(error: &Error) -> Fault {
     match &*error.kind {
         _ if is_broken(error) => Fault::Node,
         ErrorKind::Io(cause) => match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
-            Some(Unfit::NoPrimary(_) | Unfit::NotPrimary) => Fault::WrongRole,
+            Some(Unfit::NoPrimary(_) | Unfit::NotPrimary | Unfit::NoneFits) => Fault::WrongRole,
             Some(Unfit::NoMember) => Fault::Config,
             // That is how rustls reports a certificate or protocol that it does not accept.
             _ if cause.kind() == io::ErrorKind::InvalidData => Fault::Config,

@@ -77,8 +77,12 @@ impl Link {
                 *open.confirmed.lock() = Some(Instant::now());
             }
         } else {
-            if !watched.is_ready(&criteria) {
-                Box::pin(watched.hello(&criteria)).await?;
+            if !watched.is_ready(&criteria)
+                && let Err(error) = Box::pin(watched.hello(&criteria)).await
+            {
+                // A set that has its primary is not at fault for a read that it cannot place.
+                let picky = watched.is_ready(&PRIMARY) && !watched.is_ready(&criteria);
+                return Err(if picky { Unfit::NoneFits.into() } else { error });
             }
             if let SelectionCriteria::ReadPreference(ReadPreference::PrimaryPreferred { .. }) =
                 criteria

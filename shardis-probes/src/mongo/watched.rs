@@ -66,7 +66,7 @@ impl Watched {
 
         let preferences = Preferences::new(&options);
         // A transaction takes the client's preference, or else the lease's, which it would refuse.
-        options.selection_criteria.get_or_insert(PRIMARY);
+        options.selection_criteria = Some(PRIMARY);
         let direct = options.direct_connection == Some(true);
         let (sender, view) = watch::channel(View::default());
         options.sdam_event_handler = Some(EventHandler::callback(move |event| {

@@ -128,10 +128,13 @@ impl Postgres {
     #[must_use]
     pub fn probe_statement(self, sql: impl SqlSafeStr) -> Self {
         let sql = sql.into_sql_str();
-        self.probe_with(move |db| {
+        let statement = sql.as_str().to_owned();
+        let mut node = self.probe_with(move |db| {
             let run = db.execute(sql.clone());
             Box::pin(async { run.await.map(|_| ProbeOutcome::healthy()) })
-        })
+        });
+        node.probe.statement = Some(statement);
+        node
     }
 
     /// Probes with this closure, on the probe's own connection. The node's role and lag are added
@@ -143,6 +146,7 @@ impl Postgres {
         F: Send + Sync + 'static,
     {
         self.probe.custom = Some(Arc::new(probe));
+        self.probe.statement = None;
         self
     }
 

@@ -14,10 +14,14 @@ use crate::{
 #[async_trait]
 impl HealthProbe for Postgres {
     async fn probe(&self) -> ProbeOutcome {
-        self.try_probe().await.unwrap_or_else(|error| {
-            probe::failed(errors::classify(&error), sql::errors::describe(&error))
-        })
+        self.try_probe()
+            .await
+            .unwrap_or_else(|error| failed(&error))
     }
+}
+
+fn failed(error: &Error) -> ProbeOutcome {
+    probe::failed(errors::classify(error), sql::errors::describe(error))
 }
 
 impl Postgres {
@@ -55,7 +59,12 @@ impl Postgres {
         if reusable {
             self.probe_connection.put(connection);
         }
-        let outcome = self.probe.judge(following.add_to(result?), took);
+        let outcome = match result {
+            // The role that was just read holds, whatever became of the custom probe.
+            Err(error) if !errors::is_broken(&error) => failed(&error),
+            result => result?,
+        };
+        let outcome = self.probe.judge(following.add_to(outcome), took);
         let role = outcome.role().unwrap_or(role);
         Ok(outcome.with_role(role))
     }

@@ -80,6 +80,10 @@ struct History {
     backlog: Backlog,
     /// The time and last commit of the previous probe, if it found no backlog.
     level: Option<(Instant, Option<i64>)>,
+    /// The time of the previous probe, and how much had been received then.
+    previous: Option<(Instant, u64)>,
+    /// WAL is held up before it gets here, after a cut or on a slow link. No backlog shows that.
+    catching_up: bool,
 }
 
 impl Standby {
@@ -115,11 +119,24 @@ async fn look_patiently(connection: &mut PgConnection) -> Result<Look, Error> {
 impl History {
     fn judge(&mut self, look: Look, now: Instant) -> Following {
         if let Some(why) = look.cut_off() {
-            *self = Self::default();
+            *self = Self {
+                catching_up: true,
+                ..Self::default()
+            };
             return Following::Impaired(why);
         }
         let waited = self.backlog.observe(look.received, look.replayed, now);
         let level = self.level.take();
+        if let Some((at, received)) = self.previous.replace((now, look.received)) {
+            let nothing_more_came = look.received == received && look.replayed >= received;
+            let fresh_commit = look.commit_age.is_some_and(|age| age <= now - at);
+            self.catching_up &= !nothing_more_came && !fresh_commit;
+        }
+        if self.catching_up {
+            return look
+                .commit_age
+                .map_or_else(Following::far_behind, Following::Lag);
+        }
         if look.replayed < look.received {
             // Both are upper bounds. The commit's age alone would count an idle spell before it.
             let bounds = waited.into_iter().chain(look.commit_age);
@@ -132,6 +149,7 @@ impl History {
         // and older than that probe, spent the difference on its way.
         let on_its_way = level.filter(|(_, commit)| *commit != look.commit);
         let on_its_way = on_its_way.and_then(|(at, _)| look.commit_age?.checked_sub(now - at));
+        self.catching_up = on_its_way.is_some();
         Following::Lag(on_its_way.unwrap_or_default())
     }
 }
@@ -155,6 +173,9 @@ mod tests {
             (3610, 30, 30, 3604, 0),
             (3700, 30, 30, 3604, 0),
             (3705, 40, 40, 3660, 40),
+            (3710, 60, 50, 3670, 40),
+            (3715, 70, 70, 3680, 35),
+            (3720, 70, 70, 3680, 0),
         ] {
             let look = Look {
                 streaming: true,
@@ -162,6 +183,23 @@ mod tests {
                 replayed,
                 commit: Some(commit as i64),
                 commit_age: Some(seconds(now - commit)),
+                ..Look::default()
+            };
+            let found = history.judge(look, start + seconds(now));
+            assert_eq!(found, Following::Lag(seconds(lag)), "at {now}");
+        }
+    }
+
+    #[test]
+    fn after_a_cut_a_standby_is_as_late_as_its_last_commit_until_it_has_caught_up() {
+        let (mut history, start) = (History::default(), Instant::now());
+        history.judge(Look::default(), start);
+        for (now, received, age, lag) in [(5, 10, 3600, 3600), (10, 20, 900, 900), (15, 30, 1, 0)] {
+            let look = Look {
+                streaming: true,
+                received,
+                replayed: received,
+                commit_age: Some(seconds(age)),
                 ..Look::default()
             };
             let found = history.judge(look, start + seconds(now));

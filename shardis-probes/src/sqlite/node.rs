@@ -104,10 +104,13 @@ impl Sqlite {
     #[must_use]
     pub fn probe_statement(self, sql: impl SqlSafeStr) -> Self {
         let sql = sql.into_sql_str();
-        self.probe_with(move |db| {
+        let statement = sql.as_str().to_owned();
+        let mut node = self.probe_with(move |db| {
             let run = db.execute(sql.clone());
             Box::pin(async { run.await.map(|_| ProbeOutcome::healthy()) })
-        })
+        });
+        node.probe.statement = Some(statement);
+        node
     }
 
     /// Probes with this closure, on the probe's own connection, once the file is known to be
@@ -119,6 +122,7 @@ impl Sqlite {
         F: Send + Sync + 'static,
     {
         self.probe.custom = Some(Arc::new(probe));
+        self.probe.statement = None;
         self
     }
 
