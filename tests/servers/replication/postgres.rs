@@ -152,6 +152,9 @@ async fn a_standby_whose_link_is_refused_or_silent_is_cut_off() {
     link.mend().await;
     replica_is(&cluster, "level", level).await;
 
+    // A receiver shows as connected before it streams, and has no timeout until then.
+    primary.sql(INSERT).await;
+    standby.catch_up_with(&primary).await;
     link.black_hole();
     let impatient = "alter system set wal_receiver_timeout = '1s'";
     standby.sql(impatient).await;
