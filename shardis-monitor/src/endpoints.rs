@@ -12,7 +12,7 @@ use axum::{
 };
 use tokio::sync::Semaphore;
 
-use crate::{Monitor, page::page, readiness, report::Report};
+use crate::{Monitor, feeds::WatchedFeed, page::page, readiness, report::Report};
 
 /// How many large answers are built at once. Further requests wait their turn.
 const BUILDERS: usize = 2;
@@ -39,7 +39,7 @@ impl Context {
 pub(crate) fn router(monitor: Monitor) -> Router {
     let mut router = Router::new().route("/", get(dashboard));
     for (path, handler) in [
-        ("/healthz", get(async || "ok\n")),
+        ("/healthz", get(healthz)),
         ("/readyz", get(readyz)),
         ("/health", get(health)),
         ("/metrics", get(metrics)),
@@ -57,14 +57,26 @@ pub(crate) fn router(monitor: Monitor) -> Router {
 async fn dashboard() -> Response {
     page(
         include_str!("dashboard/body.html"),
-        include_str!("dashboard/script.js"),
+        concat!(
+            include_str!("dashboard/feeds.js"),
+            include_str!("dashboard/script.js")
+        ),
     )
 }
 
+async fn healthz(State(context): State<Context>) -> (StatusCode, String) {
+    let feeds = context.monitor.feeds();
+    let obstacles = feeds.iter().filter_map(WatchedFeed::liveness_obstacle);
+    verdict("ok\n", obstacles.collect())
+}
+
 async fn readyz(State(context): State<Context>) -> (StatusCode, String) {
-    let obstacles = readiness::obstacles(&context.monitor);
+    verdict("ready\n", readiness::obstacles(&context.monitor))
+}
+
+fn verdict(all_well: &str, obstacles: Vec<String>) -> (StatusCode, String) {
     if obstacles.is_empty() {
-        (StatusCode::OK, "ready\n".to_owned())
+        (StatusCode::OK, all_well.to_owned())
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, obstacles.join("\n") + "\n")
     }

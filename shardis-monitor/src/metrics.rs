@@ -1,4 +1,4 @@
-//! The clusters' metrics as Prometheus text.
+//! The metrics of the clusters and feeds, as Prometheus text.
 
 use opentelemetry::metrics::{Meter, MeterProvider};
 use opentelemetry_sdk::metrics::{Instrument, SdkMeterProvider, Stream};

@@ -1,4 +1,4 @@
-//! The clusters being watched, and the state that the endpoints share.
+//! The clusters and feeds being watched, and the state that the endpoints share.
 
 use std::{
     fmt,
@@ -11,10 +11,11 @@ use std::{
 
 use axum::Router;
 use parking_lot::RwLock;
-use shardis_core::{ConfigError, Monitored, Requirement};
+use shardis_core::{ConfigError, Monitored, MonitoredFeed, Requirement};
 
 use crate::{
     endpoints,
+    feeds::{Affects, WatchedFeed},
     metrics::Metrics,
     readiness::{AnyShard, Watched},
 };
@@ -28,6 +29,7 @@ pub struct Monitor(Arc<Shared>);
 
 struct Shared {
     watched: RwLock<Vec<Arc<Watched>>>,
+    feeds: RwLock<Vec<WatchedFeed>>,
     metrics: Metrics,
     started: Instant,
     stopping: AtomicBool,
@@ -42,6 +44,7 @@ impl Monitor {
     pub fn new() -> Result<Self, ConfigError> {
         Ok(Self(Arc::new(Shared {
             watched: RwLock::default(),
+            feeds: RwLock::default(),
             metrics: Metrics::new()?,
             started: Instant::now(),
             stopping: AtomicBool::new(false),
@@ -87,11 +90,38 @@ impl Monitor {
         Ok(())
     }
 
+    /// Watches a change feed, given as `&feed` or `&handle`. While it is unhealthy, the endpoints
+    /// that it `affects` answer 503.
+    ///
+    /// Its cluster is not watched unless it is given to [`watch`](Self::watch) too.
+    ///
+    /// # Errors
+    ///
+    /// If a feed of that name is watched already.
+    pub fn watch_feed(
+        &self,
+        feed: impl Into<Arc<dyn MonitoredFeed>>,
+        affects: Affects,
+    ) -> Result<(), ConfigError> {
+        let feed = feed.into();
+        let name = feed.name();
+        {
+            let mut feeds = self.0.feeds.write();
+            if feeds.iter().any(|other| other.name() == name) {
+                let error = ConfigError::new("a feed of this name is watched already");
+                return Err(error.within(format_args!("feed `{name}`")));
+            }
+            feeds.push(WatchedFeed::new(feed.clone(), affects));
+        }
+        feed.report_to(self.0.metrics.meter());
+        Ok(())
+    }
+
     /// The dashboard at `/`, with `/healthz`, `/readyz`, `/health` and `/metrics`.
     ///
     /// It works under any prefix. `Router::nest_service` puts the dashboard at both `/prefix` and
-    /// `/prefix/`; `Router::nest` puts it only at the prefix as written. Clusters that are watched
-    /// later appear too.
+    /// `/prefix/`; `Router::nest` puts it only at the prefix as written. Clusters and feeds that are
+    /// watched later appear too.
     pub fn router(&self) -> Router {
         endpoints::router(self.clone())
     }
@@ -111,6 +141,11 @@ impl Monitor {
         self.0.watched.read().clone()
     }
 
+    /// The feeds, in the order in which they were watched.
+    pub(crate) fn feeds(&self) -> Vec<WatchedFeed> {
+        self.0.feeds.read().clone()
+    }
+
     pub(crate) fn is_stopping(&self) -> bool {
         self.0.stopping.load(Ordering::Relaxed)
     }
@@ -128,8 +163,11 @@ impl fmt::Debug for Monitor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let clusters = self.clusters();
         let names: Vec<_> = clusters.iter().map(|cluster| cluster.name()).collect();
+        let feeds = self.feeds();
+        let feeds: Vec<_> = feeds.iter().map(WatchedFeed::name).collect();
         f.debug_struct("Monitor")
             .field("clusters", &names)
+            .field("feeds", &feeds)
             .finish_non_exhaustive()
     }
 }

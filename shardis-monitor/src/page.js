@@ -1,7 +1,14 @@
 // @ts-check
 // Helpers for every page. Text reaches the document only through `textContent`.
-/* exported el, byId, glyph, badge, duration, poll */
+/* exported WORST_FIRST, count, joined, el, byId, patch, glyph, badge, duration, poll */
 "use strict";
+
+const WORST_FIRST = ["unhealthy", "degraded", "unknown", "healthy"];
+
+/** @param {number} n */
+const count = (n) => n.toLocaleString("en");
+/** @param {(string | false | null)[]} parts */
+const joined = (parts) => parts.filter(Boolean).join(" · ");
 
 /**
  * A new element.
@@ -27,6 +34,26 @@ function byId(id) {
   const element = document.getElementById(id);
   if (!element) throw new Error(`the page has no #${id}`);
   return element;
+}
+
+/**
+ * Makes `parent` hold `children`, but keeps what has not changed, and with it the reader's focus,
+ * selection and scroll position.
+ * @param {Element} parent
+ * @param {Element[]} children
+ */
+function patch(parent, children) {
+  const old = [...parent.children];
+  children.forEach((child, i) => {
+    const was = old[i];
+    if (!was) parent.append(child);
+    else if (was.isEqualNode(child)) return;
+    else if (was.firstElementChild && was.cloneNode().isEqualNode(child.cloneNode())) {
+      if (child.firstElementChild) patch(was, [...child.children]);
+      else was.replaceWith(child);
+    } else was.replaceWith(child);
+  });
+  old.slice(children.length).forEach((extra) => extra.remove());
 }
 
 /**

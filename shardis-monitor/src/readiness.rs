@@ -7,7 +7,7 @@ use std::sync::{
 
 use shardis_core::{ClusterHealth, ConfigError, HealthReport, Monitored, Requirement};
 
-use crate::Monitor;
+use crate::{Monitor, feeds::WatchedFeed};
 
 const SHUTTING_DOWN: &str = "shutting down";
 
@@ -16,8 +16,10 @@ pub(crate) fn obstacles(monitor: &Monitor) -> Vec<String> {
     if monitor.is_stopping() {
         return vec![SHUTTING_DOWN.to_owned()];
     }
-    let watched = monitor.watched();
-    watched.iter().filter_map(|one| one.obstacle()).collect()
+    let (watched, feeds) = (monitor.watched(), monitor.feeds());
+    let of_clusters = watched.iter().filter_map(|one| one.obstacle());
+    let of_feeds = feeds.iter().filter_map(WatchedFeed::readiness_obstacle);
+    of_clusters.chain(of_feeds).collect()
 }
 
 /// A cluster, with what it needs to be ready.

@@ -3,9 +3,10 @@
 use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
+use serde_json::Value;
 use shardis_core::{ClusterHealth, HealthEvent, QueryTotals};
 
-use crate::{Monitor, readiness};
+use crate::{Monitor, feeds::WatchedFeed, readiness};
 
 /// All that the monitor knows. Health reports shorten and redact their own error text.
 #[derive(Serialize)]
@@ -17,6 +18,7 @@ pub(crate) struct Report {
     ready: bool,
     unready_reasons: Vec<String>,
     clusters: Vec<ClusterReport>,
+    feeds: Vec<Value>,
 }
 
 #[derive(Serialize)]
@@ -43,6 +45,7 @@ impl Report {
             ready: unready_reasons.is_empty(),
             unready_reasons,
             clusters: clusters.collect(),
+            feeds: monitor.feeds().iter().map(WatchedFeed::health).collect(),
         }
     }
 }

@@ -29,25 +29,25 @@ use shardis_harness::{Browser, eventually};
 
 use crate::endpoints::{Node, Site, ask, cluster_of, decisive, spoil};
 
-async fn visit(url: String) -> Browser {
+pub(crate) async fn visit(url: String) -> Browser {
     let browser = Browser::start().await;
     browser.open(url).await;
     browser
 }
 
 /// Waits until the first element that `selector` finds shows `text`.
-async fn see(browser: &Browser, selector: &str, text: &str) {
+pub(crate) async fn see(browser: &Browser, selector: &str, text: &str) {
     let js = format!("document.querySelector({selector:?})?.innerText ?? ''");
     let what = format!("{selector} shows {text}");
     eventually(&what, async || browser.eval(&js).await.contains(text)).await;
 }
 
-async fn count(browser: &Browser, selector: &str) -> usize {
+pub(crate) async fn count(browser: &Browser, selector: &str) -> usize {
     let js = format!("document.querySelectorAll({selector:?}).length");
     browser.eval(js).await.parse().unwrap()
 }
 
-async fn keep(browser: &Browser, name: &str) {
+pub(crate) async fn keep(browser: &Browser, name: &str) {
     if let Some(folder) = std::env::var_os("SHARDIS_SCREENSHOTS") {
         browser.screenshot(Path::new(&folder).join(name)).await;
     }

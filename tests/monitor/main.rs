@@ -8,6 +8,7 @@
 mod alerts;
 mod dashboard;
 mod endpoints;
+mod feeds;
 mod fleet;
 mod serve;
 mod telemetry;

@@ -1,5 +1,6 @@
 // @ts-check
 // Draws the document at `health`.
+/// <reference path="feeds.js" />
 export {};
 
 /**
@@ -19,11 +20,10 @@ export {};
  * }} Cluster
  * @typedef {{
  *   version: string, uptime_ms: number, now_unix_ms: number, ready: boolean,
- *   unready_reasons: string[], clusters: Cluster[],
+ *   unready_reasons: string[], clusters: Cluster[], feeds: Feed[],
  * }} Report
  */
 
-const WORST_FIRST = ["unhealthy", "degraded", "unknown", "healthy"];
 /** A cluster with more shards than this shows tiles only for ill ones, and chips for the rest. */
 const MOST_TILES = 24;
 const MOST_CHANGES = 40;
@@ -35,12 +35,9 @@ let past = [];
 /** @type {Report | undefined} */
 let latest;
 
-/** @param {number} n */
-const count = (n) => n.toLocaleString("en");
-/** @param {(string | false | null)[]} parts */
-const joined = (parts) => parts.filter(Boolean).join(" · ");
-/** @param {Shard} shard */
-const isIll = (shard) => shard.status === "unhealthy" || shard.status === "degraded";
+/** @param {Shard | Feed} part */
+const isIll = ({ status }) => status === "unhealthy" || status === "degraded";
+const searched = () => filter.value.trim().toLowerCase();
 
 /** @param {number[]} probes */
 function sparkline(probes) {
@@ -149,7 +146,7 @@ function clusterView(cluster, now) {
     const n = cluster.shards.filter((shard) => shard.status === status).length;
     return n > 0 && `${count(n)} ${status}`;
   });
-  const wanted = filter.value.trim().toLowerCase();
+  const wanted = searched();
   /** @param {Shard} shard */
   const isSought = (shard) => shard.id.toLowerCase() === wanted;
   /** @param {Shard} shard */
@@ -200,30 +197,10 @@ function timeline(clusters) {
   });
 }
 
-/**
- * Makes `parent` hold `children`, but keeps what has not changed, and with it the reader's focus,
- * selection and scroll position.
- * @param {Element} parent
- * @param {Element[]} children
- */
-function patch(parent, children) {
-  const old = [...parent.children];
-  children.forEach((child, i) => {
-    const was = old[i];
-    if (!was) parent.append(child);
-    else if (was.isEqualNode(child)) return;
-    else if (was.firstElementChild && was.cloneNode().isEqualNode(child.cloneNode())) {
-      if (child.firstElementChild) patch(was, [...child.children]);
-      else was.replaceWith(child);
-    } else was.replaceWith(child);
-  });
-  old.slice(children.length).forEach((extra) => extra.remove());
-}
-
 function draw() {
   if (!latest) return;
-  const { clusters, ready, now_unix_ms: now } = latest;
-  const ill = clusters.flatMap((cluster) => cluster.shards).filter(isIll).length;
+  const { clusters, feeds, ready, now_unix_ms: now } = latest;
+  const ill = [...clusters.flatMap((cluster) => cluster.shards), ...feeds].filter(isIll).length;
   document.title = joined([ill > 0 && `${count(ill)} ill`, "shardis"]);
   patch(byId("ready"), [ready ? badge("healthy", "ready") : badge("unhealthy", "not ready")]);
   byId("about").textContent = `version ${latest.version} · up ${duration(latest.uptime_ms)}`;
@@ -232,6 +209,8 @@ function draw() {
   const views = clusters.map((cluster) => clusterView(cluster, now));
   patch(byId("clusters"), views.length > 0 ? views : [el("p", "muted", "No cluster is watched.")]);
   patch(byId("timeline"), timeline(clusters));
+  document.body.classList.toggle("feeds-only", clusters.length === 0 && feeds.length > 0);
+  drawFeeds(feeds, searched(), now);
 }
 
 filter.addEventListener("input", draw);
@@ -252,7 +231,7 @@ poll("health", (/** @type {Report} */ report) => {
       report.uptime_ms - old.uptime_ms <= WINDOW_MS,
   );
   const clusters = report.clusters.map((cluster) => ({ ...cluster, shards: [], events: [] }));
-  past.push({ ...report, clusters });
+  past.push({ ...report, clusters, feeds: [] });
   latest = report;
   draw();
 });
