@@ -19,6 +19,7 @@ pages! {
     fleet: "../docs/fleet.md",
     routing: "../docs/routing.md",
     topology_file: "../docs/topology-file.md",
+    checkpoint_stores: "../docs/checkpoint-stores.md",
     mongo: "../docs/mongo.md",
     redis: "../docs/redis.md",
     postgres: "../docs/postgres.md",

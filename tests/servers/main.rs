@@ -7,6 +7,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod chaos;
+mod checkpoint_stores;
 mod command;
 mod conformance;
 mod mongo;

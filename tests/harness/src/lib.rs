@@ -27,6 +27,8 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod browser;
+mod etcd;
+mod etcd_builder;
 #[cfg(feature = "mongo")]
 mod mongo;
 mod port;
@@ -41,6 +43,8 @@ mod tls;
 mod wait;
 
 pub use browser::Browser;
+pub use etcd::EtcdServer;
+pub use etcd_builder::EtcdBuilder;
 #[cfg(feature = "mongo")]
 pub use mongo::*;
 pub use port::Port;
