@@ -48,6 +48,8 @@ pub use shardis_core::{
     ProbeOutcome, ProbeStatus, QueryTotals, ReactivePolicy, ReadPreference, Refusal, Role, Routing,
     RoutingError, ShardHealth, ShardId, ShardKey, Ticket, Verdict, opentelemetry,
 };
+#[cfg(feature = "feed")]
+pub use shardis_feed as feed;
 #[cfg(feature = "monitor")]
 pub use shardis_monitor as monitor;
 #[cfg(feature = "mongo")]

@@ -57,6 +57,7 @@ for tool in "$@"; do
         { has chromium && has chromedriver; } ||
             missing "Chromium and its driver: chromium and chromedriver" chromium chromium-driver
         ;;
+    etcd) has etcd || missing "etcd 3.4 or later" etcd-server ;;
     mongod)
         if has_mongod; then continue; fi
         if [[ $(uname -sm) != "Linux x86_64" ]]; then

@@ -1,4 +1,4 @@
-//! What a monitor needs of a cluster, whatever its store.
+//! What a monitor needs of a cluster or a feed, whatever its store.
 
 use std::sync::Arc;
 
@@ -39,4 +39,20 @@ pub trait Requirement: Send + Sync + 'static {
 
     /// Says what is lacking, if a query over all the shards could not meet it now.
     fn judge(&self, health: &ClusterHealth) -> Result<(), String>;
+}
+
+/// A change feed as a monitor sees it. Get one from `Feed` or `FeedHandle` with `into()`.
+#[doc(hidden)]
+pub trait MonitoredFeed: Send + Sync + 'static {
+    /// Its name.
+    fn name(&self) -> &str;
+
+    /// Its health, as a JSON object.
+    fn health_json(&self) -> String;
+
+    /// Says why, if it is unhealthy.
+    fn trouble(&self) -> Option<String>;
+
+    /// Sends its metrics to this meter too.
+    fn report_to(self: Arc<Self>, meter: &Meter);
 }

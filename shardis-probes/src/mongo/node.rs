@@ -40,6 +40,15 @@ impl Mongo {
         Ok(Self::with_source(source, Some(client)))
     }
 
+    /// The same servers through a new client, for work that holds a connection for long and must
+    /// not take one from calls.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn apart(&self) -> Self {
+        // One for the cursor, and one to kill the cursor before it.
+        Self::with_source(self.source.clone(), None).pool_size(2)
+    }
+
     fn with_source(source: Source, client: Option<Client>) -> Self {
         Self {
             their_pool_size: client.is_some().then_some(source.pool_size),

@@ -16,6 +16,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const POOL_SIZE: usize = 10;
 
 /// All that is needed to make a client. It holds the password, and so has no `Debug`.
+#[derive(Clone)]
 pub(super) struct Source {
     origin: Origin,
     pub(super) database: String,
@@ -25,6 +26,7 @@ pub(super) struct Source {
     pub(super) root_certificate: Option<PathBuf>,
 }
 
+#[derive(Clone)]
 enum Origin {
     /// Kept as text, because turning it into options may need DNS.
     Url(String),

@@ -88,6 +88,18 @@ impl<B: Backend> Cluster<B> {
         self.0.health()
     }
 
+    /// The node that a shard's changes should be read from: its primary, unless only another
+    /// serves.
+    #[doc(hidden)]
+    pub fn source_of(&self, shard: &ShardId) -> Option<Arc<B>> {
+        let snapshot = self.0.snapshot.load();
+        let shard = snapshot.shard(shard)?;
+        let primary = &shard.nodes[shard.primary().unwrap_or(0)];
+        let mut nodes = std::iter::once(primary).chain(&shard.nodes);
+        let fit = nodes.find(|node| node.health.status().serves() && !node.health.in_maintenance());
+        Some(fit.unwrap_or(primary).backend.clone())
+    }
+
     /// How many queries have ended complete, partial and failed.
     pub fn totals(&self) -> QueryTotals {
         self.0.totals()

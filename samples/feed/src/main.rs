@@ -1,0 +1,3 @@
+//! Follows a feed.
+
+fn main() {}

@@ -1,0 +1,36 @@
+//! Places in a shard's history.
+
+use std::{sync::Arc, time::SystemTime};
+
+/// Where a feed begins on a shard that has no checkpoint. A checkpoint always comes first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Start {
+    /// With what is written from now on. A shard that cannot be asked for its time, or that joins
+    /// the cluster later, begins some seconds early, so that a wrong clock loses nothing.
+    Now,
+    /// With what was written in this second or later, by the server's clock.
+    At(SystemTime),
+    /// Nowhere: the shard gives a [`NoCheckpoint`](crate::FeedErrorKind::NoCheckpoint) error.
+    Fail,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Position {
+    /// Just after the event or mark with this token, which only its source can read.
+    After(Arc<[u8]>),
+    /// Just before the write with this number in this second.
+    At { seconds: u32, increment: u32 },
+}
+
+impl Position {
+    pub(crate) fn at(time: SystemTime) -> Self {
+        let since = time.duration_since(SystemTime::UNIX_EPOCH);
+        let seconds = u32::try_from(since.unwrap_or_default().as_secs()).unwrap_or(u32::MAX);
+        Self::At {
+            // To a server, zero is no time at all.
+            seconds: seconds.max(1),
+            increment: 0,
+        }
+    }
+}

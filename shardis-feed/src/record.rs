@@ -1,0 +1,175 @@
+//! The records that a feed keeps in its store. They are a stored format.
+
+use std::{fmt::Write, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use shardis_core::{ShardId, text};
+
+use crate::{options::LONGEST_LEASE, position::Position};
+
+const VERSION: u64 = 1;
+/// Far more than any token needs.
+const LONGEST: usize = 1 << 20;
+const INSTANCE: &str = "instance/";
+
+pub(crate) fn shard_key(shard: &ShardId) -> String {
+    format!("shard/{shard}")
+}
+
+pub(crate) fn instance_key(instance: &str) -> String {
+    format!("{INSTANCE}{instance}")
+}
+
+pub(crate) fn instance_of(key: &str) -> Option<&str> {
+    key.strip_prefix(INSTANCE)
+}
+
+/// What a feed reads. Two feeds that shared a name by mistake would each get half of the shards.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Subject {
+    pub(crate) cluster: String,
+    /// None for a whole database.
+    pub(crate) collection: Option<String>,
+}
+
+impl Subject {
+    fn describe(&self) -> String {
+        match &self.collection {
+            Some(name) => format!("collection {name:?} of cluster {:?}", self.cluster),
+            None => format!("the whole database of cluster {:?}", self.cluster),
+        }
+    }
+}
+
+/// A shard's position and its lease. They share one record, so that the compare-and-set that takes
+/// the lease also shuts out the former owner's checkpoints.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Checkpoint {
+    pub(crate) position: Position,
+    pub(crate) owner: Option<String>,
+    pub(crate) lease: Duration,
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct CheckpointV1 {
+    version: u64,
+    cluster: String,
+    collection: Option<String>,
+    position: PositionV1,
+    owner: Option<String>,
+    lease_ms: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum PositionV1 {
+    After(String),
+    At { seconds: u32, increment: u32 },
+}
+
+#[derive(Serialize, Deserialize)]
+struct InstanceV1 {
+    version: u64,
+    lease_ms: u64,
+}
+
+impl Checkpoint {
+    pub(crate) fn write(&self, subject: &Subject) -> String {
+        let position = match self.position {
+            Position::After(ref token) => PositionV1::After(to_hex(token)),
+            Position::At { seconds, increment } => PositionV1::At { seconds, increment },
+        };
+        json(&CheckpointV1 {
+            version: VERSION,
+            cluster: subject.cluster.clone(),
+            collection: subject.collection.clone(),
+            position,
+            owner: self.owner.clone(),
+            lease_ms: self.lease.as_millis() as u64,
+        })
+    }
+
+    /// Reads a record of a feed over `subject`, or says what is wrong with it.
+    pub(crate) fn read(record: &str, subject: &Subject) -> Result<Self, String> {
+        Self::parse(record, subject).map_err(|why| text::cause(&why))
+    }
+
+    fn parse(record: &str, subject: &Subject) -> Result<Self, String> {
+        let damaged = |why: &dyn std::fmt::Display| format!("it is damaged ({why})");
+        if record.len() > LONGEST {
+            return Err(damaged(&"too long"));
+        }
+        let Versioned { version } = serde_json::from_str(record).map_err(|e| damaged(&e))?;
+        if version != VERSION {
+            return Err(format!(
+                "it has version {version}, and this release of shardis reads {VERSION}"
+            ));
+        }
+        let record: CheckpointV1 = serde_json::from_str(record).map_err(|e| damaged(&e))?;
+        let theirs = Subject {
+            cluster: record.cluster,
+            collection: record.collection,
+        };
+        if theirs != *subject {
+            let (theirs, ours) = (theirs.describe(), subject.describe());
+            return Err(format!("it is of a feed over {theirs}, not {ours}"));
+        }
+        let position = match record.position {
+            PositionV1::After(hex) => Position::After(
+                from_hex(&hex)
+                    .ok_or_else(|| damaged(&"its token is not hexadecimal"))?
+                    .into(),
+            ),
+            PositionV1::At { seconds, increment } => Position::At { seconds, increment },
+        };
+        Ok(Self {
+            position,
+            owner: record.owner,
+            lease: lease(record.lease_ms),
+        })
+    }
+}
+
+/// The record with which an instance shows that it is alive.
+pub(crate) fn write_instance(lease: Duration) -> String {
+    json(&InstanceV1 {
+        version: VERSION,
+        lease_ms: lease.as_millis() as u64,
+    })
+}
+
+/// For how long such a record vouches for its instance, if it says.
+pub(crate) fn read_instance(record: &str) -> Option<Duration> {
+    let record: InstanceV1 = serde_json::from_str(record).ok()?;
+    Some(lease(record.lease_ms))
+}
+
+fn lease(millis: u64) -> Duration {
+    Duration::from_millis(millis).min(LONGEST_LEASE)
+}
+
+fn json(record: &impl Serialize) -> String {
+    // Texts and integers under fixed names cannot fail to serialize.
+    serde_json::to_string(record).unwrap_or_default()
+}
+
+fn to_hex(bytes: &[u8]) -> String {
+    bytes.iter().fold(String::new(), |mut hex, byte| {
+        let _ = write!(hex, "{byte:02x}");
+        hex
+    })
+}
+
+fn from_hex(hex: &str) -> Option<Vec<u8>> {
+    let digit = |digit: u8| char::from(digit).to_digit(16);
+    let byte = |pair: &[u8]| match *pair {
+        [high, low] => Some((digit(high)? * 16 + digit(low)?) as u8),
+        _ => None,
+    };
+    hex.as_bytes().chunks(2).map(byte).collect()
+}

@@ -1,0 +1,18 @@
+//! The tasks behind a feed. One coordinator decides which shards this instance holds. Each of those
+//! has a tenure, which keeps its lease and runs its reader.
+
+mod context;
+mod coordinator;
+mod duplicates;
+mod lease;
+mod metrics;
+mod reader;
+mod retries;
+mod roster;
+mod share;
+mod supervisor;
+mod tenure;
+
+pub(crate) use context::Context;
+pub(crate) use coordinator::coordinate;
+pub(crate) use tenure::Starting;

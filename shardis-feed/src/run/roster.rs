@@ -1,0 +1,89 @@
+//! Which instances of a feed are alive, and for how long each record has stayed as it is.
+//!
+//! A lease has run out when its record has not changed for its length, by the watcher's own clock.
+//! A time of expiry in the record would need the instances' clocks to agree.
+
+use std::{collections::HashMap, time::Duration};
+
+use futures::future::{join, join_all};
+use shardis_core::time::after;
+use tokio::time::{Instant, timeout_at};
+
+use super::Context;
+use crate::{Entry, Revision, record};
+
+/// When each record was first seen at its present revision.
+#[derive(Default)]
+pub(super) struct Roster(HashMap<String, (Revision, Instant)>);
+
+/// A feed's records at one moment, by key.
+#[derive(Default)]
+pub(super) struct Listing {
+    /// Each with how long it had been unchanged, at least.
+    pub(super) entries: HashMap<String, (Entry, Duration)>,
+    /// The other instances that are alive.
+    pub(super) others: Vec<String>,
+}
+
+impl Roster {
+    /// Lists the records, shows that this instance is alive, and clears away those that are not.
+    pub(super) async fn call(&mut self, feed: &Context) -> Option<Listing> {
+        let listing = self.list(feed).await;
+        // While the store fails, owners cannot renew. They get a whole lease once it is back.
+        if listing.is_none() {
+            self.0.clear();
+        }
+        let mut listing = listing?;
+        let (mut ours, mut dead) = (None, Vec::new());
+        for (entry, age) in listing.entries.values() {
+            let lease = || record::read_instance(entry.value()).unwrap_or(feed.options.lease);
+            match record::instance_of(entry.key()) {
+                Some(name) if name == feed.instance => ours = Some(entry.revision()),
+                Some(name) if *age < lease() => listing.others.push(name.to_owned()),
+                Some(_) => dead.push(feed.store.delete(entry.key(), entry.revision())),
+                None => {}
+            }
+        }
+        let key = record::instance_key(&feed.instance);
+        let alive = record::write_instance(feed.options.lease);
+        if join(feed.store.save(&key, &alive, ours), join_all(dead))
+            .await
+            .0
+            .is_err()
+        {
+            self.0.clear();
+            return None;
+        }
+        Some(listing)
+    }
+
+    /// Takes this instance off the roster, so that the others need not wait for its lease.
+    pub(super) async fn leave(feed: &Context) {
+        let key = record::instance_key(&feed.instance);
+        let leave = async {
+            // Again, if a save that was cut short lands in between.
+            while let Ok(Some(entry)) = feed.store.load(&key).await
+                && feed.store.delete(&key, entry.revision()).await == Ok(false)
+            {}
+        };
+        let _ = timeout_at(
+            after(Instant::now(), feed.options.final_checkpoint_timeout),
+            leave,
+        )
+        .await;
+    }
+
+    async fn list(&mut self, feed: &Context) -> Option<Listing> {
+        let asked = Instant::now();
+        let entries = feed.store.list().await.ok()?;
+        let (earlier, mut listing) = (std::mem::take(&mut self.0), Listing::default());
+        for entry in entries {
+            let (key, revision) = (entry.key().to_owned(), entry.revision());
+            let same = earlier.get(&key).filter(|seen| seen.0 == revision);
+            let since = same.map_or_else(Instant::now, |seen| seen.1);
+            self.0.insert(key.clone(), (revision, since));
+            listing.entries.insert(key, (entry, asked - since));
+        }
+        Some(listing)
+    }
+}

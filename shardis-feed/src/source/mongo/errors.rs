@@ -1,0 +1,45 @@
+//! The one place that decides what a feed does about a MongoDB error.
+
+use mongodb::error::{Error, ErrorKind};
+use shardis_core::{Backend, Fault, text};
+use shardis_probes::mongo::Mongo;
+
+use crate::source::link::Trouble;
+
+const HISTORY_LOST: i32 = 286;
+/// The token is not in the history; or else the pipeline has changed a token.
+const FATAL: i32 = 280;
+const NOT_A_REPLICA_SET: i32 = 40573;
+/// BadValue, FailedToParse, Unauthorized, TypeMismatch, IllegalOperation, InvalidOptions,
+/// InvalidNamespace, CommandNotSupported, ReadConcernMajorityNotEnabled, CommandNotSupportedOnView,
+/// InvalidPipelineOperator and InvalidResumeToken.
+const REFUSED: [i32; 12] = [2, 9, 13, 14, 20, 72, 73, 115, 148, 166, 168, 260];
+
+pub(super) fn needs_replica_set() -> Trouble {
+    Trouble::Terminal(
+        "a feed needs a replica set, and this server is standalone; one member is enough".into(),
+    )
+}
+
+pub(super) fn classify(error: Error) -> Trouble {
+    let cause = text::cause(&Mongo::describe(&error));
+    let terminal = match &*error.kind {
+        _ if Mongo::classify(&error) == Fault::Config => true,
+        ErrorKind::InvalidArgument { .. } | ErrorKind::BsonSerialization(_) => true,
+        ErrorKind::Command(refusal) => match refusal.code {
+            NOT_A_REPLICA_SET => return needs_replica_set(),
+            FATAL if refusal.message.contains("modified by the pipeline") => {
+                return Trouble::Terminal("the pipeline must leave an event's _id as it is".into());
+            }
+            HISTORY_LOST | FATAL => return Trouble::HistoryLost,
+            // Faults in a pipeline have thousands of codes, which the server names by number alone.
+            code => REFUSED.contains(&code) || refusal.code_name.starts_with("Location"),
+        },
+        _ => false,
+    };
+    if terminal {
+        Trouble::Terminal(cause)
+    } else {
+        Trouble::Retryable(cause)
+    }
+}
