@@ -1,15 +1,21 @@
 //! The alert rules and the Grafana dashboard, against promtool and a real scrape.
 
-use std::{collections::BTreeSet, process::Command};
+use std::{collections::BTreeSet, process::Command, time::SystemTime};
 
-use shardis::monitor::Monitor;
+use shardis::{
+    Cluster,
+    feed::{Feed, MemoryStore, Start},
+    mongo::{Mongo, mongodb::bson::Document},
+    monitor::{Affects, Monitor},
+};
+use shardis_harness::{Port, eventually};
 
 use crate::{endpoints::Site, telemetry::Stage};
 
 const RULES: &str = include_str!("../../ops/alerts.yml");
 const GRAFANA: &str = include_str!("../../ops/grafana.json");
 
-/// The metrics page of a cluster that has been through everything.
+/// The metrics page of a cluster that has been through everything, and of a feed.
 async fn scrape() -> String {
     let (stage, monitor) = (Stage::new(|builder| builder), Monitor::new().unwrap());
     monitor.watch(&stage.cluster).unwrap();
@@ -19,7 +25,19 @@ async fn scrape() -> String {
 
     tokio::time::resume();
     let site = Site::of(monitor.router()).await;
-    site.get("/metrics").await.1
+    // A feed has all its series even though its shard never answers.
+    let closed = Port::reserve();
+    let node = Mongo::new(format!("mongodb://127.0.0.1:{}/shop", closed.number())).unwrap();
+    let cluster = Cluster::builder("shop").shard("a", node).build().unwrap();
+    let feed = Feed::<Document>::builder("cache", &cluster, MemoryStore::new()).collection("items");
+    let feed = feed.start(Start::At(SystemTime::now())).await.unwrap();
+    monitor.watch_feed(&feed, Affects::Nothing).unwrap();
+    let page = async || site.get("/metrics").await.1;
+    eventually("a checkpoint has been timed", async || {
+        page().await.contains("shardis_feed_checkpoint_latency")
+    })
+    .await;
+    page().await
 }
 
 fn words(text: &str) -> BTreeSet<&str> {
@@ -59,9 +77,6 @@ async fn every_series_and_label_that_the_files_name_is_on_a_real_scrape() {
         ];
         let mut named = words(file);
         named.retain(|word| word.contains('_') && !theirs.contains(word));
-        // The scrape has no feed.
-        let of_feeds = ["terminal_reason", "max_retries", "non_retryable"];
-        named.retain(|word| !word.starts_with("shardis_feed_") && !of_feeds.contains(word));
         assert!(named.len() >= at_least, "{named:?}");
         assert_eq!(named.difference(&scraped).collect::<Vec<_>>(), [&""; 0]);
     }
