@@ -17,6 +17,7 @@ pages! {
     telemetry: "../docs/telemetry.md",
     monitor: "../docs/monitor.md",
     fleet: "../docs/fleet.md",
+    feed: "../docs/feed.md",
     routing: "../docs/routing.md",
     topology_file: "../docs/topology-file.md",
     checkpoint_stores: "../docs/checkpoint-stores.md",

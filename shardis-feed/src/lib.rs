@@ -44,6 +44,8 @@ mod record;
 mod run;
 mod source;
 mod store;
+#[cfg(test)]
+mod tests;
 
 pub use builder::FeedBuilder;
 pub use delivery::{Ack, Delivery, Event};
