@@ -11,6 +11,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod clients;
+mod feed;
 mod latency;
 mod merge;
 mod postgres;
@@ -65,6 +66,16 @@ const BENCHMARKS: &[Benchmark] = &[
         about: "Postgres point reads with the OpenTelemetry SDK recording, beside none",
         run: || Box::pin(metrics::run()),
     },
+    Benchmark {
+        name: "feed",
+        about: "a feed's events per second on 2 MongoDB shards, beside bare change streams",
+        run: || Box::pin(feed::throughput::run()),
+    },
+    Benchmark {
+        name: "feed-memory",
+        about: "a stalled feed's memory, 100,000 and 1 million events behind",
+        run: || Box::pin(feed::memory::run()),
+    },
 ];
 
 #[tokio::main]
@@ -74,6 +85,12 @@ async fn main() -> ExitCode {
         && flag == stream_memory::CHILD_FLAG
     {
         stream_memory::child(rows, urls).await;
+        return ExitCode::SUCCESS;
+    }
+    if let [flag, collection, urls @ ..] = &names[..]
+        && flag == feed::memory::CHILD_FLAG
+    {
+        feed::memory::child(collection, urls).await;
         return ExitCode::SUCCESS;
     }
     if names.iter().any(|name| name == "--help" || name == "-h") {
