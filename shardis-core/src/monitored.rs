@@ -53,6 +53,9 @@ pub trait MonitoredFeed: Send + Sync + 'static {
     /// Says why, if it is unhealthy.
     fn trouble(&self) -> Option<String>;
 
+    /// Whether its shutdown has begun.
+    fn has_stopped(&self) -> bool;
+
     /// Sends its metrics to this meter too.
     fn report_to(self: Arc<Self>, meter: &Meter);
 }

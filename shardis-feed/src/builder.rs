@@ -141,19 +141,20 @@ impl<T, B: Source> FeedBuilder<T, B> {
         let checked = self.validate();
         checked.map_err(|error| error.within(format_args!("feed {:?}", self.name)))?;
         let (queue, receiver) = mpsc::unbounded_channel();
+        let subject = Subject {
+            cluster: self.cluster.name().to_owned(),
+            collection: B::collection(&self.watch).map(str::to_owned),
+        };
+        let shards = Arc::new(Origin {
+            cluster: self.cluster,
+            watch: Arc::new(self.watch),
+            batch: self.options.batch(),
+        });
         let context = Arc::new(Context {
             instance: unique(self.instance),
-            subject: Subject {
-                cluster: self.cluster.name().to_owned(),
-                collection: B::collection(&self.watch).map(str::to_owned),
-            },
+            subject,
             start,
             rescan: self.rescan,
-            shards: Box::new(Origin {
-                cluster: self.cluster,
-                watch: Arc::new(self.watch),
-                batch: self.options.batch(),
-            }),
             store: Guarded::new(self.store, self.name.clone(), self.options.store_timeout()),
             name: self.name,
             options: Arc::new(self.options),
@@ -169,7 +170,7 @@ impl<T, B: Source> FeedBuilder<T, B> {
 
         let (first_steps, until) = (TaskTracker::new(), Instant::now() + ASKING);
         let _token = first_steps.token();
-        tokio::spawn(coordinate(context, Starting { until, _token }));
+        tokio::spawn(coordinate(context, shards, Starting { until, _token }));
         first_steps.close();
         let _ = timeout_at(until + SAVING, first_steps.wait()).await;
         Ok(feed)

@@ -26,8 +26,8 @@ impl FeedHandle {
     /// handed out to be acknowledged, and then takes up to 5 s to checkpoint and release each shard.
     ///
     /// # Errors
-    /// If some events will come again, because they were not acknowledged or the store did not take
-    /// the checkpoint. Nothing is lost either way.
+    /// If some events were not acknowledged, or the store did not take a checkpoint. They will come
+    /// again, unless the store has never taken one for their shard.
     ///
     /// # Cancellation
     /// The shutdown goes on. Call it again to wait for its end.

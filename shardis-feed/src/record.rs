@@ -1,9 +1,10 @@
 //! The records that a feed keeps in its store. They are a stored format.
 
-use std::{fmt::Write, time::Duration};
+use std::{collections::BTreeSet, fmt::Write, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use shardis_core::{ShardId, text};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{options::LONGEST_LEASE, position::Position};
 
@@ -33,6 +34,12 @@ pub(crate) struct Subject {
 }
 
 impl Subject {
+    /// The same for two instances just when they read the same things on the same shards.
+    pub(crate) fn view(&self, shards: &BTreeSet<ShardId>) -> String {
+        let all = json(&(&self.cluster, &self.collection, shards));
+        format!("{:016x}", xxh3_64(all.as_bytes()))
+    }
+
     fn describe(&self) -> String {
         match &self.collection {
             Some(name) => format!("collection {name:?} of cluster {:?}", self.cluster),
@@ -76,6 +83,7 @@ enum PositionV1 {
 struct InstanceV1 {
     version: u64,
     lease_ms: u64,
+    view: String,
 }
 
 impl Checkpoint {
@@ -136,17 +144,26 @@ impl Checkpoint {
 }
 
 /// The record with which an instance shows that it is alive.
-pub(crate) fn write_instance(lease: Duration) -> String {
-    json(&InstanceV1 {
-        version: VERSION,
-        lease_ms: lease.as_millis() as u64,
-    })
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Presence {
+    pub(crate) lease: Duration,
+    pub(crate) view: String,
 }
 
-/// For how long such a record vouches for its instance, if it says.
-pub(crate) fn read_instance(record: &str) -> Option<Duration> {
-    let record: InstanceV1 = serde_json::from_str(record).ok()?;
-    Some(lease(record.lease_ms))
+impl Presence {
+    pub(crate) fn write(self) -> String {
+        json(&InstanceV1 {
+            version: VERSION,
+            lease_ms: self.lease.as_millis() as u64,
+            view: self.view,
+        })
+    }
+
+    pub(crate) fn read(record: &str) -> Option<Self> {
+        let InstanceV1 { lease_ms, view, .. } = serde_json::from_str(record).ok()?;
+        let lease = lease(lease_ms);
+        Some(Self { lease, view })
+    }
 }
 
 fn lease(millis: u64) -> Duration {

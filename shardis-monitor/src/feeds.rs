@@ -35,6 +35,10 @@ impl WatchedFeed {
         self.feed.name()
     }
 
+    pub(crate) fn has_stopped(&self) -> bool {
+        self.feed.has_stopped()
+    }
+
     pub(crate) fn readiness_obstacle(&self) -> Option<String> {
         match self.affects {
             Affects::Nothing => None,

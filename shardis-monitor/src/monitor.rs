@@ -97,7 +97,7 @@ impl Monitor {
     ///
     /// # Errors
     ///
-    /// If a feed of that name is watched already.
+    /// If a feed of that name is watched already, and has not stopped. One that has is replaced.
     pub fn watch_feed(
         &self,
         feed: impl Into<Arc<dyn MonitoredFeed>>,
@@ -107,6 +107,7 @@ impl Monitor {
         let name = feed.name();
         {
             let mut feeds = self.0.feeds.write();
+            feeds.retain(|other| other.name() != name || !other.has_stopped());
             if feeds.iter().any(|other| other.name() == name) {
                 let error = ConfigError::new("a feed of this name is watched already");
                 return Err(error.within(format_args!("feed `{name}`")));

@@ -1,5 +1,6 @@
-//! Change feeds on the monitor, with a feed whose health the test dictates.
+//! Change feeds on the monitor, mostly with a feed whose health the test dictates.
 
 mod dashboard;
 mod endpoints;
 mod puppet;
+mod real;

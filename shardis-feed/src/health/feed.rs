@@ -35,6 +35,7 @@ impl FeedHealth {
         streams: Vec<StreamHealth>,
         store_error: Option<String>,
         paused: bool,
+        stopped: bool,
     ) -> Self {
         let store = store_error.iter().map(|cause| match paused {
             true => (
@@ -43,7 +44,9 @@ impl FeedHealth {
             ),
             false => (false, format!("the checkpoint store fails: {cause}")),
         });
-        let mut troubles: Vec<_> = store.chain(streams.iter().filter_map(trouble)).collect();
+        // Or a consumer that panicked, and so dropped its feed, would leave all looking well.
+        let mut troubles = Vec::from_iter(stopped.then(|| (true, "it has stopped".to_owned())));
+        troubles.extend(store.chain(streams.iter().filter_map(trouble)));
         troubles.sort_by_key(|(grave, _)| !grave);
         let status = match troubles.first() {
             Some((true, _)) => HealthStatus::Unhealthy,
@@ -84,7 +87,7 @@ impl FeedHealth {
     }
 
     /// The worst status of its streams. It is at best degraded with a shard that is stale or
-    /// lagging, or with a failing store; and unhealthy once that store has made it pause.
+    /// lagging, or with a failing store; and unhealthy once that store has made it pause, or it has stopped.
     pub fn status(&self) -> HealthStatus {
         self.status
     }

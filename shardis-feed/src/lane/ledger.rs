@@ -97,6 +97,10 @@ impl Ledger {
         Some(position)
     }
 
+    pub(crate) fn would_rewind_to(&self, position: Option<&Position>) -> bool {
+        self.abandoned && self.committed.as_ref() == position
+    }
+
     pub(crate) fn push(&mut self, item: Item, slot: Slot) {
         self.waiting_bytes += item.size();
         self.waiting.push_back(item);

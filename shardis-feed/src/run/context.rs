@@ -12,7 +12,6 @@ use crate::{
     health::Ending,
     lane::{Lane, Queue},
     record::Subject,
-    source::Shards,
     store::Guarded,
 };
 
@@ -24,7 +23,6 @@ pub(crate) struct Context {
     pub(crate) options: Arc<FeedOptions>,
     pub(crate) start: Start,
     pub(crate) rescan: bool,
-    pub(crate) shards: Box<dyn Shards>,
     pub(crate) store: Guarded,
     pub(crate) lanes: Mutex<BTreeMap<ShardId, Arc<Lane>>>,
     pub(crate) queue: Queue,
@@ -63,11 +61,15 @@ impl Context {
             lanes.iter().map(|lane| lane.health()).collect(),
             trouble.map(|(error, _)| error.to_string()),
             paused,
+            self.stopped.is_cancelled(),
         )
     }
 
-    pub(super) fn error(&self, kind: FeedErrorKind, lane: &Lane, cause: &str) -> FeedError {
-        FeedError::new(kind, &self.name, &lane.shard, cause)
+    /// Notes why the shutdown is not clean.
+    pub(super) fn spoil_shutdown(&self, kind: FeedErrorKind, lane: &Lane, cause: &str) {
+        self.warn(lane, &format!("was shut down, but {cause}"));
+        let error = FeedError::new(kind, &self.name, &lane.shard, cause);
+        self.unclean.lock().get_or_insert(error);
     }
 
     /// Records a failure of a stream, and logs it if it is news. `tell` is for the consumer.
@@ -80,7 +82,7 @@ impl Context {
     ) {
         let is_first = lane.update(|state| {
             if let Some(kind) = tell {
-                state.error = Some(self.error(kind, lane, cause));
+                state.error = Some(FeedError::new(kind, &self.name, &lane.shard, cause));
             }
             state.vitals.failed(cause, ending, Instant::now())
         });

@@ -72,9 +72,12 @@ impl<'a> Lease<'a> {
     }
 
     /// Saves the last checkpoint with no owner, trying until the store takes it.
-    pub(super) async fn release(&mut self) {
-        while self.save(false).await.is_err() {
-            sleep(PAUSE.min(self.feed.options.renewal())).await;
+    pub(super) async fn release(&mut self) -> Result<(), Lost> {
+        loop {
+            match self.save(false).await {
+                Ok(saved) => return saved,
+                Err(_) => sleep(PAUSE.min(self.feed.options.renewal())).await,
+            }
         }
     }
 
@@ -83,20 +86,26 @@ impl<'a> Lease<'a> {
             let Some((position, up_to)) = self.lane.read(|state| state.ledger.checkpoint()) else {
                 return Ok(Err(Lost));
             };
-            if self.write(position, keep).await? {
+            if self.write(position.clone(), keep).await? {
                 self.lane.update(|state| {
                     state.ledger.saved(up_to);
                     state.leased_until = Some(self.end());
                 });
                 return Ok(Ok(()));
             }
-            self.revision = match self.feed.store.load(&self.key).await? {
+            let Some(entry) = self.feed.store.load(&self.key).await? else {
                 // The store has lost it. Our position is better than a fresh start.
-                None => None,
-                // A save of ours was applied, though its answer never came.
-                Some(entry) if self.is_ours(entry.value()) => Some(entry.revision()),
-                Some(_) => return Ok(Err(Lost)),
+                self.revision = None;
+                continue;
             };
+            // A save of ours may have been applied, though its answer never came.
+            match Checkpoint::read(entry.value(), &self.feed.subject) {
+                Ok(found) if found.owner.as_ref() == Some(&self.feed.instance) => {
+                    self.revision = Some(entry.revision());
+                }
+                Ok(found) if !keep && found.position == position => return Ok(Ok(())),
+                _ => return Ok(Err(Lost)),
+            }
         }
         Err(StoreError::new("the record changes at every try"))
     }
@@ -119,11 +128,6 @@ impl<'a> Lease<'a> {
             (self.revision, self.renewed) = (saved, sent);
         }
         Ok(saved.is_some())
-    }
-
-    fn is_ours(&self, record: &str) -> bool {
-        let found = Checkpoint::read(record, &self.feed.subject);
-        found.is_ok_and(|found| found.owner.as_ref() == Some(&self.feed.instance))
     }
 
     fn end(&self) -> Instant {

@@ -45,6 +45,10 @@ impl MonitoredFeed for Context {
         (!health.status().serves()).then(|| health.description().to_owned())
     }
 
+    fn has_stopped(&self) -> bool {
+        self.stop.is_cancelled()
+    }
+
     fn report_to(self: Arc<Self>, meter: &Meter) {
         count_streams(&self, meter);
         gauge_streams(&self, meter);

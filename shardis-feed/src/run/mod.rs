@@ -6,6 +6,7 @@ mod coordinator;
 mod duplicates;
 mod lease;
 mod metrics;
+mod post;
 mod reader;
 mod retries;
 mod roster;

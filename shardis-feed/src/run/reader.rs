@@ -10,7 +10,7 @@ use crate::{
     Resync, ResyncReason,
     lane::{Item, Lane, Slot, State},
     position::Position,
-    source::{Batch, Bookmark, Connection, Trouble},
+    source::{Batch, Bookmark, Connection, Shards, Trouble},
 };
 
 /// An idle server moves its clock and its mark every 10 s, and not in the same instant.
@@ -29,6 +29,7 @@ enum Stage {
 
 pub(super) struct Reader<'a> {
     feed: &'a Context,
+    shards: &'a dyn Shards,
     lane: &'a Arc<Lane>,
     /// Just after the last thing that went into the ledger.
     from: Position,
@@ -36,29 +37,39 @@ pub(super) struct Reader<'a> {
     duplicates: Duplicates,
     last_written_at: Option<u32>,
     timeouts: u32,
-    progressed: bool,
+    has_followed: bool,
+    has_scanned: bool,
     /// History was lost, and no change has been read since.
     just_lost: bool,
 }
 
 impl<'a> Reader<'a> {
-    pub(super) fn new(feed: &'a Context, lane: &'a Arc<Lane>, from: Position) -> Self {
+    pub(super) fn new(
+        feed: &'a Context,
+        shards: &'a dyn Shards,
+        lane: &'a Arc<Lane>,
+        from: Position,
+    ) -> Self {
         Self {
             feed,
+            shards,
             lane,
             from,
             stage: Stage::Follow,
             duplicates: Duplicates::default(),
             last_written_at: None,
             timeouts: 0,
-            progressed: false,
+            has_followed: false,
+            has_scanned: false,
             just_lost: false,
         }
     }
 
     /// Whether the shard has really been read since this was last asked.
-    pub(super) fn take_progress(&mut self) -> bool {
-        mem::take(&mut self.progressed)
+    pub(super) fn take_progress(&mut self, trouble: &Trouble) -> bool {
+        // A rescan that outlasts the history has led nowhere.
+        let has_scanned = mem::take(&mut self.has_scanned) && *trouble != Trouble::HistoryLost;
+        mem::take(&mut self.has_followed) || has_scanned
     }
 
     /// Connects, and reads until something fails. It can be cancelled and called again.
@@ -68,7 +79,7 @@ impl<'a> Reader<'a> {
     }
 
     async fn run(&mut self) -> Result<Infallible, Trouble> {
-        let (shards, shard) = (&self.feed.shards, &self.lane.shard);
+        let (shards, shard) = (self.shards, &self.lane.shard);
         loop {
             let gone = || Trouble::Retryable("the shard has left the cluster".into());
             let mut connection = shards.connect(shard).ok_or_else(gone)?;
@@ -96,11 +107,12 @@ impl<'a> Reader<'a> {
         self.lane
             .update(|state| state.vitals.opened(Instant::now()));
         let mut is_first = true;
-        while self.feed.shards.is_current(&self.lane.shard, connection) {
+        while self.shards.is_current(&self.lane.shard, connection) {
             let batch = in_time(self.feed, &mut self.timeouts, connection.link.read()).await?;
             // The first batch comes with the cursor, and if empty shows nothing more.
             let shows_life = !mem::take(&mut is_first) || !batch.changes.is_empty();
             self.just_lost &= !shows_life;
+            self.has_followed |= shows_life;
             if batch.invalidated {
                 let mark = batch.mark.clone();
                 self.accept(Batch {
@@ -202,6 +214,7 @@ impl<'a> Reader<'a> {
                 self.close_gap(Item::RescanDone);
                 return Ok(());
             }
+            self.has_scanned = true;
             self.record(documents.len(), Duration::ZERO, |state| {
                 for document in documents {
                     state.ledger.push(Item::Scanned(document), slot(None));
@@ -222,7 +235,7 @@ impl<'a> Reader<'a> {
 
     /// Notes an answer of the shard's, while `enter` puts it in the ledger.
     fn record(&mut self, events: usize, behind: Duration, enter: impl FnOnce(&mut State)) {
-        (self.progressed, self.timeouts) = (true, 0);
+        self.timeouts = 0;
         let is_back = self.lane.update(|state| {
             enter(state);
             state.vitals.read(events, behind, Instant::now())

@@ -10,7 +10,10 @@ use shardis_core::time::after;
 use tokio::time::{Instant, timeout_at};
 
 use super::Context;
-use crate::{Entry, Revision, record};
+use crate::{
+    record::{self, Presence},
+    store::{Entry, Revision},
+};
 
 /// When each record was first seen at its present revision.
 #[derive(Default)]
@@ -21,13 +24,14 @@ pub(super) struct Roster(HashMap<String, (Revision, Instant)>);
 pub(super) struct Listing {
     /// Each with how long it had been unchanged, at least.
     pub(super) entries: HashMap<String, (Entry, Duration)>,
-    /// The other instances that are alive.
-    pub(super) others: Vec<String>,
+    /// The other instances that are alive, and have the same view. One that reads another
+    /// collection, or knows other shards, could not take what was given up for it.
+    pub(super) peers: Vec<String>,
 }
 
 impl Roster {
     /// Lists the records, shows that this instance is alive, and clears away those that are not.
-    pub(super) async fn call(&mut self, feed: &Context) -> Option<Listing> {
+    pub(super) async fn call(&mut self, feed: &Context, view: String) -> Option<Listing> {
         let listing = self.list(feed).await;
         // While the store fails, owners cannot renew. They get a whole lease once it is back.
         if listing.is_none() {
@@ -36,16 +40,25 @@ impl Roster {
         let mut listing = listing?;
         let (mut ours, mut dead) = (None, Vec::new());
         for (entry, age) in listing.entries.values() {
-            let lease = || record::read_instance(entry.value()).unwrap_or(feed.options.lease);
-            match record::instance_of(entry.key()) {
-                Some(name) if name == feed.instance => ours = Some(entry.revision()),
-                Some(name) if *age < lease() => listing.others.push(name.to_owned()),
-                Some(_) => dead.push(feed.store.delete(entry.key(), entry.revision())),
-                None => {}
+            let Some(name) = record::instance_of(entry.key()) else {
+                continue;
+            };
+            let other = Presence::read(entry.value());
+            if name == feed.instance {
+                ours = Some(entry.revision());
+            } else if *age
+                >= other
+                    .as_ref()
+                    .map_or(feed.options.lease, |other| other.lease)
+            {
+                dead.push(feed.store.delete(entry.key(), entry.revision()));
+            } else if other.is_some_and(|other| other.view == view) {
+                listing.peers.push(name.to_owned());
             }
         }
         let key = record::instance_key(&feed.instance);
-        let alive = record::write_instance(feed.options.lease);
+        let lease = feed.options.lease;
+        let alive = Presence { lease, view }.write();
         if join(feed.store.save(&key, &alive, ours), join_all(dead))
             .await
             .0

@@ -11,8 +11,9 @@ pub(super) enum Standing<'a> {
     Leaving,
     Theirs(&'a str),
     Free,
-    /// Free, and must not wait for whoever ought to take it.
-    Overdue,
+    /// It has no record. It must not wait for whoever ought to take it: until its start has been
+    /// saved, a crash would lose its changes.
+    Unbegun,
 }
 
 /// Places in the list of shards.
@@ -38,7 +39,7 @@ pub(super) fn plan(us: &str, others: &[&str], shards: &[Standing<'_>]) -> Plan {
     let (rank, instances) = (others.iter().filter(is_ahead).count(), others.len() + 1);
     let share = shards.len() / instances + usize::from(rank < shards.len() % instances);
 
-    let mut take = places(Standing::Overdue);
+    let mut take = places(Standing::Unbegun);
     // Instances that look at the same moment then reach for different shards.
     let turn = (rank * share).checked_rem(free.len()).unwrap_or(0);
     free.rotate_left(turn);

@@ -10,19 +10,32 @@ use super::{
     reader::Reader,
     retries::{Next, Retries},
 };
-use crate::{FeedErrorKind, health::Ending, lane::Lane, position::Position, source::Trouble};
+use crate::{
+    FeedErrorKind,
+    health::Ending,
+    lane::Lane,
+    position::Position,
+    source::{Shards, Trouble},
+};
 
 const DROPPED: &str = "the consumer dropped an event without acknowledging it";
 
 /// Reads a shard from a position, until it is dropped.
-pub(super) async fn supervise(feed: &Context, lane: &Arc<Lane>, from: Position) -> Infallible {
-    let mut reader = Reader::new(feed, lane, from);
+pub(super) async fn supervise(
+    feed: &Context,
+    shards: &dyn Shards,
+    lane: &Arc<Lane>,
+    from: Position,
+) -> Infallible {
+    let mut reader = Reader::new(feed, shards, lane, from);
+    let mut rewound_to = None;
     let mut retries = Retries::default();
     loop {
         // Made first, so that a recovery during a doomed attempt is not missed.
         let recovered = pin!(lane.recovered.notified());
         if let Some(position) = lane.update(|state| state.ledger.rewind()) {
-            reader = Reader::new(feed, lane, position);
+            reader = Reader::new(feed, shards, lane, position.clone());
+            rewound_to = Some(position);
         }
         let trouble = tokio::select! {
             biased;
@@ -30,8 +43,9 @@ pub(super) async fn supervise(feed: &Context, lane: &Arc<Lane>, from: Position) 
             trouble = reader.read() => trouble,
         };
         // Not at every open cursor, as the count in the report is: a stream that opens and then
-        // always fails must back off, and end.
-        if reader.take_progress() {
+        // always fails must back off, and end. So must one whose consumer always drops one event.
+        let is_stuck = lane.read(|state| state.ledger.would_rewind_to(rewound_to.as_ref()));
+        if reader.take_progress(&trouble) && !is_stuck {
             retries = Retries::default();
         }
         let (retryable, cause) = match trouble {

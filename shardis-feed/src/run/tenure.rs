@@ -14,7 +14,13 @@ use super::{
     lease::{Lease, Lost},
     supervisor::supervise,
 };
-use crate::{FeedError, FeedErrorKind, Revision, Start, lane::Lane, position::Position};
+use crate::{
+    error::FeedErrorKind,
+    lane::Lane,
+    position::{Position, Start},
+    source::Shards,
+    store::Revision,
+};
 
 /// How far this machine's clock may be ahead of a server's, and lose no change by it.
 const CLOCK_ERROR: Duration = Duration::from_secs(10);
@@ -30,9 +36,11 @@ pub(crate) struct Starting {
 
 pub(super) struct Tenure {
     pub(super) feed: Arc<Context>,
+    pub(super) shards: Arc<dyn Shards>,
     pub(super) lane: Arc<Lane>,
-    /// What the shard's record held, if it had one.
-    pub(super) found: Option<(Position, Revision)>,
+    /// That of the shard's checkpoint, if it has had one.
+    pub(super) position: Option<Position>,
+    pub(super) revision: Option<Revision>,
     /// Since when the feed has been answerable for the shard.
     pub(super) since: SystemTime,
     pub(super) starting: Option<Starting>,
@@ -41,15 +49,16 @@ pub(super) struct Tenure {
 }
 
 impl Tenure {
-    pub(super) async fn run(mut self) {
-        let (position, revision) = match self.found.take() {
-            Some((position, revision)) => (position, Some(revision)),
-            None => (self.first_position().await, None),
+    /// Says whether it got the lease.
+    pub(super) async fn run(mut self) -> bool {
+        let position = match self.position.take() {
+            Some(position) => position,
+            None => self.first_position().await,
         };
         let (feed, lane) = (&*self.feed, &self.lane);
         // If the shard went to another, or the store failed, the coordinator soon looks again.
-        let Some(mut lease) = Lease::take(feed, lane, &position, revision).await else {
-            return;
+        let Some(mut lease) = Lease::take(feed, lane, &position, self.revision).await else {
+            return false;
         };
         self.starting = None;
         feed.info(lane, "is read by this instance");
@@ -57,21 +66,18 @@ impl Tenure {
             biased;
             () = self.release.cancelled() => match hand_over(feed, lane, &mut lease).await {
                 Ok(()) => feed.info(lane, "has been released"),
-                Err(error) => {
-                    tracing::warn!(target: "shardis::feed", feed = feed.name, shard.id = lane.shard.as_str(), "{error}");
-                    if feed.stop.is_cancelled() {
-                        feed.unclean.lock().get_or_insert(error);
-                    }
-                }
+                Err((kind, cause)) if feed.stop.is_cancelled() => feed.spoil_shutdown(kind, lane, &cause),
+                Err((_, cause)) => feed.warn(lane, &format!("was handed over, but {cause}")),
             },
             Lost = lease.keep() => feed.warn(lane, "has been taken over by another instance"),
-            never = supervise(feed, lane, position) => match never {},
+            never = supervise(feed, &*self.shards, lane, position) => match never {},
         }
         lane.update(|state| {
             state.ledger.restart(None);
             state.leased_until = None;
             state.vitals.unsubscribed(Instant::now());
         });
+        true
     }
 
     async fn first_position(&self) -> Position {
@@ -79,7 +85,7 @@ impl Tenure {
             return Position::at(time);
         }
         if let Some(Starting { until, .. }) = self.starting
-            && let Some(mut connection) = self.feed.shards.connect(&self.lane.shard)
+            && let Some(mut connection) = self.shards.connect(&self.lane.shard)
             && let Ok(Ok(now)) = timeout_at(until, connection.link.now()).await
             && Instant::now() < until
         {
@@ -95,7 +101,7 @@ async fn hand_over(
     feed: &Context,
     lane: &Arc<Lane>,
     lease: &mut Lease<'_>,
-) -> Result<(), FeedError> {
+) -> Result<(), (FeedErrorKind, String)> {
     let options = &feed.options;
     lane.update(|state| state.closing = true);
     let drained = lane.until(|state| state.ledger.in_hand() == 0);
@@ -106,15 +112,18 @@ async fn hand_over(
     }
     let is_settled = lane.read(|state| state.ledger.is_settled());
     let deadline = after(Instant::now(), options.final_checkpoint_timeout);
-    if timeout_at(deadline, lease.release()).await.is_err() {
-        let why = feed.store.trouble().map(|(error, _)| error.to_string());
-        let why = why.as_deref().unwrap_or("the store did not answer");
-        let cause = format!("the last checkpoint was not saved, so events will come again: {why}");
-        Err(feed.error(FeedErrorKind::Unsaved, lane, &cause))
-    } else if !is_settled {
-        let cause = "some events were not acknowledged, and will come again";
-        Err(feed.error(FeedErrorKind::Unacknowledged, lane, cause))
-    } else {
-        Ok(())
-    }
+    let why = match timeout_at(deadline, lease.release()).await {
+        Ok(Ok(())) if is_settled => return Ok(()),
+        Ok(Ok(())) => {
+            let cause = "some events were not acknowledged, and will come again";
+            return Err((FeedErrorKind::Unacknowledged, cause.into()));
+        }
+        Ok(Err(Lost)) => "another instance has taken the shard".into(),
+        Err(_) => match feed.store.trouble() {
+            Some((error, _)) => error.to_string(),
+            None => "the store did not answer".into(),
+        },
+    };
+    let cause = format!("the last checkpoint was not saved, so events may come again: {why}");
+    Err((FeedErrorKind::Unsaved, cause))
 }

@@ -15,6 +15,11 @@ pub(crate) trait Tail: Backend + Sized {
     /// The collection that is followed, or none for all of them.
     fn collection(watch: &Self::Watch) -> Option<&str>;
 
+    /// Whether these bytes, from a store, have the shape of one of its resume tokens.
+    fn is_token(_bytes: &[u8]) -> bool {
+        true
+    }
+
     /// A link to this node that asks for `batch` events at a time. It connects at its first use.
     fn link(&self, watch: &Arc<Self::Watch>, batch: usize) -> Box<dyn Link>;
 }

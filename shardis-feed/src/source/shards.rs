@@ -27,6 +27,8 @@ pub(crate) trait Shards: Send + Sync {
 
     fn subscribe(&self) -> HealthEvents;
 
+    fn is_token(&self, bytes: &[u8]) -> bool;
+
     /// A new link to the node that the shard should be read from, if the shard is still there.
     fn connect(&self, shard: &ShardId) -> Option<Connection>;
 
@@ -53,6 +55,10 @@ impl<B: Tail> Shards for Origin<B> {
 
     fn subscribe(&self) -> HealthEvents {
         self.cluster.subscribe()
+    }
+
+    fn is_token(&self, bytes: &[u8]) -> bool {
+        B::is_token(bytes)
     }
 
     fn connect(&self, shard: &ShardId) -> Option<Connection> {

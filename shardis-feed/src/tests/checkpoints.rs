@@ -12,7 +12,7 @@ use super::{
 use crate::{
     CheckpointStore, Feed, FeedErrorKind, Start,
     position::Position,
-    record::{self, Checkpoint, Subject},
+    record::{self, Checkpoint, Presence, Subject},
 };
 
 #[tokio::test(start_paused = true)]
@@ -97,6 +97,13 @@ async fn an_unusable_checkpoint_is_an_error_and_is_left_until_it_is_mended() {
     for (record, cause) in [
         (good[..40].to_owned(), "it is damaged"),
         (good.replace(":1,", ":2,"), "it has version 2"),
+        (
+            good.replace(
+                r#""at":{"seconds":1800000000,"increment":7}"#,
+                r#""after":"00""#,
+            ),
+            "its token is damaged",
+        ),
         (good.replace("items", "users"), "collection \"users\""),
     ] {
         let rig = Rig::<2>::new();
@@ -142,8 +149,16 @@ fn records_of_version_one_are_read_and_written_as_they_always_were() {
         assert_eq!(Checkpoint::read(line, &subject), Ok(checkpoint));
     }
     let instance = lines.next().unwrap();
-    assert_eq!(record::write_instance(secs(15)), instance);
-    assert_eq!(record::read_instance(instance), Some(secs(15)));
+    let subject = Subject {
+        cluster: "orders".into(),
+        collection: None,
+    };
+    let presence = || Presence {
+        lease: secs(15),
+        view: subject.view(&["a".into(), "b".into()].into()),
+    };
+    assert_eq!(presence().write(), instance);
+    assert_eq!(Presence::read(instance), Some(presence()));
     assert_eq!(record::shard_key(&"a".into()), "shard/a");
     assert_eq!(record::instance_key("pod-1"), "instance/pod-1");
 }
@@ -247,4 +262,32 @@ async fn a_shutdown_takes_ten_seconds_and_five_at_most_and_says_what_it_left() {
         assert_eq!(began.elapsed(), Duration::from_secs(took));
         assert_eq!(drain(&mut rig.start().await).await, ["a 1"]);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shutdown_says_so_if_no_start_was_ever_saved_or_the_shard_has_been_taken() {
+    let rig = Rig::<1>::new();
+    let line = Line::to(&rig.store);
+    line.set(Way::Refusing);
+    let feed = Feed::<u32, _>::builder(NAME, &rig.cluster, line)
+        .start(Start::Now)
+        .await
+        .unwrap();
+    let error = feed.shutdown().await.unwrap_err();
+    assert!(
+        error.to_string().contains("the next start will skip"),
+        "{error}"
+    );
+
+    let (mut first, line) = rig.start_on_line().await;
+    line.set(Way::Refusing);
+    rig.logs[0].write([1]);
+    next(&mut first).await.ack();
+    let mut second = rig.start().await;
+    let _again = next(&mut second).await;
+    line.set(Way::Open);
+    assert_eq!(
+        first.shutdown().await.unwrap_err().kind(),
+        FeedErrorKind::Unsaved
+    );
 }

@@ -64,7 +64,10 @@ async fn an_ended_stream_is_judged_by_the_age_of_its_outage() {
 
     feed.shutdown().await.unwrap();
     assert_eq!(stream(&feed, "a").status(), None);
-    assert_eq!(feed.health().status(), Healthy);
+    assert_eq!(
+        feed.health().to_string(),
+        "cache: unhealthy (it has stopped)"
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -122,6 +122,10 @@ impl Tail for Log {
         Some("items")
     }
 
+    fn is_token(bytes: &[u8]) -> bool {
+        bytes.len() == 8
+    }
+
     fn link(&self, _: &Arc<()>, batch: usize) -> Box<dyn Link> {
         Box::new(Cursor {
             log: self.clone(),

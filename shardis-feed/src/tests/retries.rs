@@ -110,3 +110,14 @@ async fn a_shard_that_the_cluster_sees_recover_is_retried_at_once() {
         assert_eq!(stream(&feed, "a").failures_in_a_row(), 0);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_event_that_is_always_dropped_comes_ever_more_slowly() {
+    let rig = Rig::<1>::new();
+    let mut feed = rig.start_with(exact()).await;
+    rig.logs[0].write([1]);
+    for _ in 0..4 {
+        drop(next(&mut feed).await);
+    }
+    assert_eq!(waits(&rig.logs[0]), [2., 4., 8.]);
+}

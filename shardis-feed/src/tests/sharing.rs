@@ -82,16 +82,38 @@ async fn an_outage_of_the_store_for_all_moves_no_shard() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_shard_that_only_one_instance_knows_is_read_all_the_same() {
+async fn no_shard_is_given_up_for_an_instance_with_another_topology() {
     let rig = Rig::<3>::new();
-    let mut newer = rig.start().await;
+    let newer = rig.start().await;
     let older = Cluster::builder("orders").shard("a", rig.logs[0].clone());
     let older = older.build().unwrap();
     let builder = Feed::<u32, _>::builder(NAME, &older, rig.store.clone());
     let _older = builder.start(Start::Now).await.unwrap();
-    for number in 0..5 {
-        wait(30).await;
-        rig.logs[2].write([number]);
-        assert_eq!(drain(&mut newer).await, [format!("c {number}")]);
+    for _ in 0..60 {
+        wait(1).await;
+        assert_eq!(held(&newer), "abc");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn when_the_store_loses_a_dead_owners_record_its_successor_remembers_it() {
+    let rig = Rig::<1>::new();
+    rig.logs[0].write([1]);
+    let (_first, line) = rig.start_on_line().await;
+    let mut second = rig.start().await;
+    line.set(Way::Refusing);
+    rig.logs[0].write([2]);
+    for entry in rig.store.list(NAME).await.unwrap() {
+        rig.store
+            .delete(NAME, entry.key(), entry.revision())
+            .await
+            .unwrap();
+    }
+    wait(15).await;
+    assert_eq!(
+        held(&second),
+        "",
+        "the owner has a lease's time to put it back"
+    );
+    assert_eq!(drain(&mut second).await, ["a 2"]);
 }

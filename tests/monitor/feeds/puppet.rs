@@ -44,6 +44,10 @@ impl MonitoredFeed for Puppet {
         &self.name
     }
 
+    fn has_stopped(&self) -> bool {
+        false
+    }
+
     fn health_json(&self) -> String {
         self.health.lock().unwrap().to_string()
     }
