@@ -7,8 +7,8 @@ use crate::{
     source::link::{Batch, RawChange},
 };
 
-/// None if the reply is not that of a change stream.
-pub(super) fn read(reply: &RawBatch) -> Option<Batch> {
+/// None if the reply is not that of a change stream. `clock` is the server's, in seconds.
+pub(super) fn read(reply: &RawBatch, clock: Option<u32>) -> Option<Batch> {
     let root = reply.as_raw_document();
     let cursor = root.get_document("cursor").ok()?;
     let mut mark = cursor.get_document("postBatchResumeToken").ok();
@@ -32,11 +32,14 @@ pub(super) fn read(reply: &RawBatch) -> Option<Batch> {
     let cluster_time = root.get_document("$clusterTime").ok();
     let sent_at = cluster_time.and_then(|time| time.get_timestamp("clusterTime").ok());
     let sent_at = sent_at.or_else(|| root.get_timestamp("operationTime").ok());
+    // On an idle server that time is up to 20 s old, and would make a backlog look younger. An idle
+    // mark is just as old without being behind, so the clock is for replies with changes only.
+    let clock = clock.filter(|_| !changes.is_empty());
     Some(Batch {
         changes,
         mark: mark.map(|token| Position::After(token.as_bytes().into())),
         marked_at: mark.and_then(seconds_in),
-        sent_at: sent_at.map(|time| time.time),
+        sent_at: sent_at.map(|time| time.time).max(clock),
         invalidated,
     })
 }

@@ -6,6 +6,7 @@ use shardis_probes::mongo::Mongo;
 
 use crate::source::link::Trouble;
 
+const CAPPED_POSITION_LOST: i32 = 136;
 const HISTORY_LOST: i32 = 286;
 /// The token is not in the history; or else the pipeline has changed a token.
 const FATAL: i32 = 280;
@@ -14,11 +15,23 @@ const NOT_A_REPLICA_SET: i32 = 40573;
 /// InvalidNamespace, CommandNotSupported, ReadConcernMajorityNotEnabled, CommandNotSupportedOnView,
 /// InvalidPipelineOperator and InvalidResumeToken.
 const REFUSED: [i32; 12] = [2, 9, 13, 14, 20, 72, 73, 115, 148, 166, 168, 260];
+/// The server cannot make the next event, and would fail at the same one on every retry:
+/// NoMatchingDocument (a required image was not kept), ConversionFailure and BSONObjectTooLarge.
+const IMPASSABLE: [i32; 3] = [47, 241, 10334];
 
 pub(super) fn needs_replica_set() -> Trouble {
     Trouble::Terminal(
         "a feed needs a replica set, and this server is standalone; one member is enough".into(),
     )
+}
+
+/// As [`classify`], for an open change stream, which the oplog can overtake. In a scan the same
+/// code is about a capped collection, and a retry mends it.
+pub(super) fn classify_read(error: Error) -> Trouble {
+    match &*error.kind {
+        ErrorKind::Command(refusal) if refusal.code == CAPPED_POSITION_LOST => Trouble::HistoryLost,
+        _ => classify(error),
+    }
 }
 
 pub(super) fn classify(error: Error) -> Trouble {
@@ -32,6 +45,7 @@ pub(super) fn classify(error: Error) -> Trouble {
                 return Trouble::Terminal("the pipeline must leave an event's _id as it is".into());
             }
             HISTORY_LOST | FATAL => return Trouble::HistoryLost,
+            code if IMPASSABLE.contains(&code) => true,
             // Faults in a pipeline have thousands of codes, which the server names by number alone.
             code => REFUSED.contains(&code) || refusal.code_name.starts_with("Location"),
         },

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::TryStreamExt;
 use mongodb::{
-    Cursor,
+    Cursor, Database,
     bson::{self, Document, RawDocumentBuf, doc},
     change_stream::event::ChangeStreamEvent,
     options::ReadConcern,
@@ -17,7 +17,8 @@ use shardis_probes::mongo::{Lease, Mongo};
 
 use super::{
     batch,
-    errors::{classify, needs_replica_set},
+    clock::Clock,
+    errors::{classify, classify_read, needs_replica_set},
     scan::Scan,
     watch::Watch,
 };
@@ -49,6 +50,7 @@ impl Tail for Mongo {
             node: self.apart(),
             watch: watch.clone(),
             batch,
+            clock: None,
             changes: None,
             documents: None,
         })
@@ -59,6 +61,7 @@ struct MongoLink {
     node: Mongo,
     watch: Arc<Watch>,
     batch: usize,
+    clock: Option<Clock>,
     /// A plain cursor, not the driver's `ChangeStream`. That one resumes by itself, which would hide
     /// failures from the stream's health, and moves its token past an event that it cannot decode.
     changes: Option<RawBatchCursor>,
@@ -70,15 +73,19 @@ async fn database(node: &Mongo) -> Result<Lease, Trouble> {
     node.lease_for(LeaseRequest::read()).await.map_err(classify)
 }
 
+async fn hello(db: &Database) -> Result<Document, Trouble> {
+    let mut hello = db.run_command(doc! { "hello": 1 });
+    if let Some(criteria) = db.selection_criteria() {
+        hello = hello.selection_criteria(criteria.clone());
+    }
+    hello.await.map_err(classify)
+}
+
 #[async_trait]
 impl Link for MongoLink {
     async fn now(&mut self) -> Result<Position, Trouble> {
         let db = database(&self.node).await?;
-        let mut hello = db.run_command(doc! { "hello": 1 });
-        if let Some(criteria) = db.selection_criteria() {
-            hello = hello.selection_criteria(criteria.clone());
-        }
-        let reply = hello.await.map_err(classify)?;
+        let reply = hello(&db).await?;
         let last = reply.get_timestamp("operationTime");
         let last = last.map_err(|_| needs_replica_set())?;
         Ok(Position::At {
@@ -90,6 +97,7 @@ impl Link for MongoLink {
     async fn open(&mut self, from: &Position) -> Result<(), Trouble> {
         let stages = self.watch.stages(from)?;
         let db = database(&self.node).await?;
+        self.clock = Clock::read(&hello(&db).await?);
         let collection = self.watch.collection.as_ref();
         let collection = collection.map(|name| db.collection::<Document>(name));
         let aggregate = match &collection {
@@ -107,11 +115,13 @@ impl Link for MongoLink {
         let broken = |why: &str| Trouble::Retryable(why.into());
         let cursor = self.changes.as_mut();
         let reply = match cursor {
-            Some(cursor) => cursor.try_next().await.map_err(classify)?,
+            Some(cursor) => cursor.try_next().await.map_err(classify_read)?,
             None => None,
         };
         let reply = reply.ok_or_else(|| broken("the cursor is closed"))?;
-        batch::read(&reply).ok_or_else(|| broken("the server's reply is not a change stream's"))
+        let clock = self.clock.as_ref().and_then(Clock::seconds);
+        batch::read(&reply, clock)
+            .ok_or_else(|| broken("the server's reply is not a change stream's"))
     }
 
     async fn scan(

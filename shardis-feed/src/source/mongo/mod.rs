@@ -1,6 +1,7 @@
 //! MongoDB's change streams.
 
 mod batch;
+mod clock;
 mod errors;
 mod link;
 mod scan;
