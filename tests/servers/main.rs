@@ -7,9 +7,9 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod chaos;
-mod checkpoint_stores;
 mod command;
 mod conformance;
+mod feed;
 mod mongo;
 mod oracle;
 mod postgres;

@@ -63,6 +63,13 @@ impl MongoBuilder {
         self
     }
 
+    /// A server keeps its oplog back to its last timed checkpoint, which by default is up to a
+    /// minute old. An `fsync` does not count as one.
+    pub(super) fn forgetful(mut self) -> Self {
+        self.args.push("--syncdelay=1".into());
+        self
+    }
+
     /// Starts the server and waits until it accepts clients.
     pub async fn start(self) -> MongoServer {
         let (port, sandbox) = (Port::reserve(), Sandbox::new(None, ":"));

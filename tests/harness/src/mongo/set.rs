@@ -2,7 +2,7 @@
 
 use mongodb::bson::{Document, doc};
 
-use super::MongoServer;
+use super::{MongoBuilder, MongoServer};
 use crate::eventually;
 
 /// Longer than any test, in seconds.
@@ -20,7 +20,16 @@ impl MongoSet {
 
     /// Starts a set of `size` members, and waits until the first is primary and the rest follow it.
     pub async fn start(size: usize) -> Self {
-        let start = |_| tokio::spawn(MongoServer::builder().member_of(Self::NAME).start());
+        Self::start_from(size, MongoServer::builder()).await
+    }
+
+    /// As [`start`](Self::start), for a test that will [`roll_oplog`](Self::roll_oplog).
+    pub async fn start_forgetful(size: usize) -> Self {
+        Self::start_from(size, MongoServer::builder().forgetful()).await
+    }
+
+    async fn start_from(size: usize, builder: MongoBuilder) -> Self {
+        let start = |_| tokio::spawn(builder.clone().member_of(Self::NAME).start());
         let starting: Vec<_> = (0..size).map(start).collect();
         let mut members = Vec::new();
         for member in starting {
@@ -90,6 +99,30 @@ impl MongoSet {
             // This fails only on a member that is still starting, and so was never frozen.
             let _ = other.try_admin(doc! { "replSetFreeze": 0 }).await;
         }
+    }
+
+    /// Writes to a database of its own until the primary's oplog has lost all that it holds now.
+    /// The set must be [forgetful](Self::start_forgetful).
+    pub async fn roll_oplog(&self) {
+        let primary = &self.members[self.primary().await.expect("the set has no primary")];
+        let oplog = primary.client().database("local").collection("oplog.rs");
+        let end = async |direction: i32| {
+            let entry = oplog.find_one(doc! {}).sort(doc! { "$natural": direction });
+            let entry: Document = entry.projection(doc! { "ts": 1 }).await.ok()??;
+            entry.get_timestamp("ts").ok()
+        };
+        let newest = end(-1).await.expect("read the oplog");
+        let ballast = primary
+            .client()
+            .database("ballast")
+            .collection::<Document>("ballast");
+        let megabyte = doc! { "text": "x".repeat(1 << 20) };
+        eventually("the oplog has rolled over", async || {
+            let written = ballast.insert_one(&megabyte).await;
+            written.expect("write ballast");
+            end(1).await.is_some_and(|oldest| oldest > newest)
+        })
+        .await;
     }
 
     fn hosts(&self) -> Vec<String> {
