@@ -16,9 +16,7 @@ pub(crate) trait Tail: Backend + Sized {
     fn collection(watch: &Self::Watch) -> Option<&str>;
 
     /// Whether these bytes, from a store, have the shape of one of its resume tokens.
-    fn is_token(_bytes: &[u8]) -> bool {
-        true
-    }
+    fn is_token(bytes: &[u8]) -> bool;
 
     /// A link to this node that asks for `batch` events at a time. It connects at its first use.
     fn link(&self, watch: &Arc<Self::Watch>, batch: usize) -> Box<dyn Link>;

@@ -20,7 +20,7 @@ use super::{
     clock::Clock,
     errors::{classify, classify_read, needs_replica_set},
     scan::Scan,
-    watch::Watch,
+    watch::{Watch, read_token},
 };
 use crate::{
     position::Position,
@@ -43,6 +43,10 @@ impl Tail for Mongo {
 
     fn collection(watch: &Watch) -> Option<&str> {
         watch.collection.as_deref()
+    }
+
+    fn is_token(bytes: &[u8]) -> bool {
+        read_token(bytes).is_ok()
     }
 
     fn link(&self, watch: &Arc<Watch>, batch: usize) -> Box<dyn Link> {

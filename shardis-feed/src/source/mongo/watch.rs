@@ -43,7 +43,7 @@ impl Watch {
 }
 
 /// Takes only the two flat fields that a token has, as the bytes come from a store.
-fn read_token(token: &[u8]) -> Result<Document, Trouble> {
+pub(super) fn read_token(token: &[u8]) -> Result<Document, Trouble> {
     let read = || {
         let raw = bson::RawDocument::from_bytes(token).ok()?;
         let mut token = doc! { "_data": raw.get_str("_data").ok()? };
