@@ -13,7 +13,7 @@
 mod clients;
 mod feed;
 mod latency;
-mod merge;
+mod memory;
 mod postgres;
 mod runner;
 mod summary;
@@ -22,6 +22,7 @@ use std::process::ExitCode;
 
 use futures::future::LocalBoxFuture;
 
+use memory::{admission, fan_out, merge, routing};
 use postgres::{hedging, keys, metrics, outage, stream_memory};
 
 struct Benchmark {
@@ -35,6 +36,21 @@ const BENCHMARKS: &[Benchmark] = &[
         name: "postgres",
         about: "point reads and a 4-shard top-20, beside bare connections and PgPool",
         run: || Box::pin(postgres::run()),
+    },
+    Benchmark {
+        name: "admission",
+        about: "admitting a call and recording its success, beside recloser and failsafe",
+        run: || Box::pin(admission::run()),
+    },
+    Benchmark {
+        name: "routing",
+        about: "routing a key over 64 shards, beside hashring and jumphash",
+        run: || Box::pin(routing::run()),
+    },
+    Benchmark {
+        name: "fan-out",
+        about: "a fan-out over in-memory shards, beside join_all with timeouts",
+        run: || Box::pin(fan_out::run()),
     },
     Benchmark {
         name: "keys",
