@@ -109,9 +109,11 @@ impl Listing<'_> {
 /// BSON's `ObjectId` writes itself as `{"$oid": hex}`, but from a binary format reads only bytes.
 /// It is converted on a second try, not when written, because a `Bson` key needs the map.
 fn from_cbor<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    // First as a `Value`, which grows only by what is there. Given a forged length, serde would
+    // reserve up to 1 MiB for each list of a `T` before it found the items missing.
+    let mut value: Value = from_reader_with_recursion_limit(bytes, DEEPEST).ok()?;
     let as_written = from_reader_with_recursion_limit(bytes, DEEPEST);
     as_written.ok().or_else(|| {
-        let mut value = from_reader_with_recursion_limit(bytes, DEEPEST).ok()?;
         object_ids_to_bytes(&mut value);
         value.deserialized().ok()
     })
