@@ -7,6 +7,7 @@ mod availability;
 mod building;
 mod command;
 mod config;
+mod damaged;
 mod fan_out;
 mod health;
 mod hedging;

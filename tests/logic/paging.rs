@@ -115,8 +115,8 @@ async fn a_finished_shard_still_counts_toward_availability() {
     );
 }
 
-/// Version 1, after the first page of two rows. Users hold cursors: never change this text.
-const GOLDEN: &str = "v1.qPQpwGUBssZJDf_hpVkH9qJha6FhYQJhcIKhYWEBoWFhAg";
+/// Version 1, after the first page of two rows. Users hold cursors: never change this file.
+const GOLDEN: &str = include_str!("golden/cursor-v1.txt").trim_ascii_end();
 
 #[tokio::test(start_paused = true)]
 async fn the_golden_cursor_is_still_written_and_read() {
