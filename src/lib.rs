@@ -34,32 +34,43 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Each store is a Cargo feature, and a module of the same name. None is on by default.
+//! Start with [`Cluster`], and with your store's module. Each module below but [`aggregate`] needs
+//! the Cargo feature of its name. None is on by default.
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 #[cfg(feature = "config")]
 pub mod config;
 #[cfg(doctest)]
 mod manual;
+#[cfg(feature = "mongo")]
+pub mod mongo;
+#[cfg(feature = "monitor")]
+pub mod monitor;
+#[cfg(feature = "postgres")]
+pub mod postgres;
+#[cfg(feature = "redis")]
+pub mod redis;
+#[cfg(feature = "sqlite")]
+pub mod sqlite;
+#[cfg(feature = "testing")]
+pub mod testing;
 
+#[doc(no_inline)]
+pub use shardis_core::opentelemetry;
 pub use shardis_core::{
     Backend, ClusterHealth, ConfigError, Evidence, Fault, HealthEvent, HealthEvents, HealthOptions,
     HealthPolicy, HealthProbe, HealthReason, HealthReport, HealthStatus, HealthTracker, Judge, Key,
     KeyRange, LeaseRequest, Load, NoOpPolicy, NodeHealth, NodeId, PeriodicPolicy, Placement,
     ProbeOutcome, ProbeStatus, QueryTotals, ReactivePolicy, ReadPreference, Refusal, Role, Routing,
-    RoutingError, ShardHealth, ShardId, ShardKey, Ticket, Verdict, opentelemetry,
+    RoutingError, ShardHealth, ShardId, ShardKey, Ticket, Verdict,
 };
 #[cfg(feature = "feed")]
+#[doc(inline)]
 pub use shardis_feed as feed;
-#[cfg(feature = "monitor")]
-pub use shardis_monitor as monitor;
-#[cfg(feature = "mongo")]
-pub use shardis_probes::mongo;
-#[cfg(feature = "postgres")]
-pub use shardis_probes::postgres;
-#[cfg(feature = "redis")]
-pub use shardis_probes::redis;
-#[cfg(feature = "sqlite")]
-pub use shardis_probes::sqlite;
-#[cfg(feature = "testing")]
-pub use shardis_probes::testing;
-pub use shardis_query::*;
+#[doc(inline)]
+pub use shardis_query::aggregate;
+pub use shardis_query::{
+    Answer, Availability, Cluster, ClusterBuilder, Coverage, Error, ErrorKind, FanOut, Gap,
+    GapReason, Hedge, KeyQuery, Page, PageRequest, Reply, RowStream, Scatter, SkipReason,
+};

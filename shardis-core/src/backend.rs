@@ -7,6 +7,45 @@ use serde::Serialize;
 use crate::{HealthProbe, ReadPreference};
 
 /// One node of some store: a source of leases, and the meaning of its errors.
+///
+/// Implement it, with [`HealthProbe`], to put a store of your own in a cluster.
+///
+/// ```
+/// # use shardis_core as shardis;
+/// use std::{io, path::PathBuf};
+/// use shardis::{Backend, Fault, HealthProbe, ProbeOutcome};
+///
+/// /// A folder of files, on a disk that may go away.
+/// struct Folder(PathBuf);
+///
+/// #[async_trait::async_trait]
+/// impl HealthProbe for Folder {
+///     async fn probe(&self) -> ProbeOutcome {
+///         let path = self.0.clone();
+///         match tokio::task::spawn_blocking(move || path.is_dir()).await {
+///             Ok(true) => ProbeOutcome::healthy(),
+///             _ => ProbeOutcome::unhealthy("the folder is gone"),
+///         }
+///     }
+/// }
+///
+/// impl Backend for Folder {
+///     type Lease = PathBuf;
+///     type Error = io::Error;
+///
+///     async fn lease(&self) -> io::Result<PathBuf> {
+///         Ok(self.0.clone())
+///     }
+///
+///     fn classify(error: &io::Error) -> Fault {
+///         match error.kind() {
+///             io::ErrorKind::NotFound => Fault::Query,
+///             io::ErrorKind::PermissionDenied => Fault::Config,
+///             _ => Fault::Node,
+///         }
+///     }
+/// }
+/// ```
 pub trait Backend: HealthProbe {
     /// What a caller's closure receives. Dropping it must free whatever it holds, and stop any
     /// work that it left running on the server.
@@ -27,6 +66,9 @@ pub trait Backend: HealthProbe {
 
     /// As [`lease`](Self::lease), for a store that cares what the lease is for. A cluster always
     /// calls this one.
+    ///
+    /// # Cancellation
+    /// As for `lease`.
     fn lease_for(
         &self,
         request: LeaseRequest,

@@ -20,6 +20,7 @@ impl ConfigError {
     }
 
     /// The same error, with where it arose put in front.
+    #[doc(hidden)]
     #[must_use]
     pub fn within(self, place: impl fmt::Display) -> Self {
         Self::new(format!("{place}: {}", self.message))

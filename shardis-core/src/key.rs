@@ -92,7 +92,8 @@ impl Serialize for Key<'_> {
 /// never held them.
 ///
 /// ```
-/// use shardis_core::{Key, ShardKey};
+/// # use shardis_core as shardis;
+/// use shardis::{Key, ShardKey};
 ///
 /// struct TenantId(u64);
 ///

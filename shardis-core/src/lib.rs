@@ -29,6 +29,7 @@ pub use health::{
 pub use id::{NodeId, ShardId};
 pub use key::{Key, ShardKey};
 pub use monitored::{Monitored, MonitoredFeed, Requirement};
+#[doc(no_inline)]
 pub use opentelemetry;
 pub use preference::ReadPreference;
 pub use probe::{HealthProbe, ProbeOutcome, ProbeStatus, Role};

@@ -8,6 +8,9 @@ use serde::Serialize;
 use crate::text;
 
 /// A check of one node, made on a connection that queries do not use.
+///
+/// Implement it under the `async-trait` crate's attribute, as the example of
+/// [`Backend`](crate::Backend) does.
 #[async_trait]
 pub trait HealthProbe: Send + Sync + 'static {
     /// Checks the node once. A panic counts as a failed probe.
@@ -94,6 +97,7 @@ impl ProbeOutcome {
     }
 
     /// Says that how far the node is behind is not known.
+    #[doc(hidden)]
     #[must_use]
     pub fn without_lag(mut self) -> Self {
         self.lag = None;

@@ -20,6 +20,30 @@ use crate::{Delivery, FeedError, FeedHandle, FeedHealth, Source, lane::Lane};
 ///
 /// `T` is the type of the documents. Dropping the feed shuts it down in the background, as does
 /// shutting down its cluster.
+///
+/// ```no_run
+/// # mod shardis { pub use {shardis_feed as feed, shardis_probes::mongo, shardis_query::*}; }
+/// use shardis::feed::{Event, Feed, MemoryStore, Start};
+/// use shardis::{Cluster, mongo::{Mongo, mongodb::bson::Document}};
+///
+/// # async fn example(cluster: Cluster<Mongo>) -> Result<(), Box<dyn std::error::Error>> {
+/// let mut feed = Feed::<Document>::builder("cache", &cluster, MemoryStore::new())
+///     .collection("orders")
+///     .start(Start::Now)
+///     .await?;
+/// while let Some(delivery) = feed.recv().await {
+///     let delivery = delivery?;
+///     match delivery.event() {
+///         Event::Change(change) => println!("{}: {:?}", delivery.shard(), change.document_key),
+///         other => eprintln!("{}: {other:?}", delivery.shard()),
+///     }
+///     delivery.ack();
+/// }
+/// # Ok(()) }
+/// ```
+///
+/// # Cancellation
+/// Dropping the future of one `next` loses no event.
 #[must_use = "a feed stops when it is dropped"]
 pub struct Feed<T, B: Source = Mongo> {
     handle: FeedHandle,

@@ -1,4 +1,4 @@
-//! One supervised change feed across the MongoDB shards of a cluster.
+//! One supervised change feed across the MongoDB shards of a cluster. Needs the feature `feed`.
 //!
 //! Every change comes at least once, and in order within its shard. Nothing is promised of the order
 //! across shards.
@@ -11,24 +11,7 @@
 //! | instance | one running copy of a feed; those with the same name share the shards |
 //! | gap | changes that the feed cannot give, of which a [`Resync`] gives notice |
 //!
-//! ```no_run
-//! # use shardis_feed::{Event, Feed, MemoryStore, Start};
-//! # use shardis_probes::mongo::{Mongo, mongodb::bson::Document};
-//! # async fn example(cluster: shardis_query::Cluster<Mongo>) -> Result<(), Box<dyn std::error::Error>> {
-//! let mut feed = Feed::<Document>::builder("cache", &cluster, MemoryStore::new())
-//!     .collection("orders")
-//!     .start(Start::Now)
-//!     .await?;
-//! while let Some(delivery) = feed.recv().await {
-//!     let delivery = delivery?;
-//!     match delivery.event() {
-//!         Event::Change(change) => println!("{}: {:?}", delivery.shard(), change.document_key),
-//!         other => eprintln!("{}: {other:?}", delivery.shard()),
-//!     }
-//!     delivery.ack();
-//! }
-//! # Ok(()) }
-//! ```
+//! Start with [`Feed`], which has an example.
 
 mod builder;
 mod delivery;
@@ -59,4 +42,4 @@ pub use position::Start;
 pub use source::Source;
 #[cfg(feature = "etcd")]
 pub use store::EtcdStore;
-pub use store::{CheckpointStore, Entry, MemoryStore, MongoStore, Revision, StoreError};
+pub use store::{CheckpointStore, MemoryStore, MongoStore, StoreEntry, StoreError, StoreRevision};

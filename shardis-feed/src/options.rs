@@ -19,8 +19,9 @@ macro_rules! options {
         /// A feed's limits and timings. Those that cannot work are reported when it starts.
         ///
         /// ```
+        /// # mod shardis { pub use shardis_feed as feed; }
         /// use std::time::Duration;
-        /// use shardis_feed::FeedOptions;
+        /// use shardis::feed::FeedOptions;
         ///
         /// let options = FeedOptions::default()
         ///     .checkpoint_interval(Duration::from_secs(1))
@@ -63,7 +64,7 @@ options! {
     /// A longer time between two events is counted as a silence: 5 min.
     silence_after: Duration = secs(300),
     /// A shard that is further behind is marked as lagging: 30 s.
-    lagging_after: Duration = secs(30),
+    lag_limit: Duration = secs(30),
     /// How long a shard may take over one request: 30 s. It doubles with each timeout in a row, up
     /// to 16 times, as a server may have much history to search.
     timeout: Duration = secs(30),
@@ -85,7 +86,7 @@ options! {
     unhealthy_threshold: u32 = 5,
     /// How long an instance keeps a shard without renewing its lease: 15 s. A dead instance's
     /// shards wait about this long.
-    lease: Duration = secs(15),
+    lease_duration: Duration = secs(15),
     /// How long a shutdown or handoff waits for acknowledgements: 10 s.
     drain_timeout: Duration = secs(10),
     /// How long it then tries to save its last checkpoint: 5 s.
@@ -99,7 +100,7 @@ impl FeedOptions {
             ("checkpoint_interval", self.checkpoint_interval.is_zero()),
             ("checkpoint_events", self.checkpoint_events == 0),
             ("silence_after", self.silence_after.is_zero()),
-            ("lagging_after", self.lagging_after.is_zero()),
+            ("lag_limit", self.lag_limit.is_zero()),
             ("retry_delay", self.retry_delay.is_zero()),
             ("resubscribe_delay", self.resubscribe_delay.is_zero()),
             ("unhealthy_threshold", self.unhealthy_threshold == 0),
@@ -119,8 +120,8 @@ impl FeedOptions {
             "max_resubscribe_delay must be at least resubscribe_delay"
         } else if !(0.0..1.0).contains(&self.jitter) {
             "jitter must be at least 0 and below 1"
-        } else if !(SHORTEST_LEASE..=LONGEST_LEASE).contains(&self.lease) {
-            "lease must be from 100 ms to 1 h"
+        } else if !(SHORTEST_LEASE..=LONGEST_LEASE).contains(&self.lease_duration) {
+            "lease_duration must be from 100 ms to 1 h"
         } else {
             return Ok(());
         };
@@ -134,7 +135,7 @@ impl FeedOptions {
 
     /// How often a lease is renewed, so that it outlasts one failed renewal.
     pub(crate) fn renewal(&self) -> Duration {
-        self.lease / 3
+        self.lease_duration / 3
     }
 
     pub(crate) fn store_timeout(&self) -> Duration {

@@ -1,8 +1,6 @@
 //! Health endpoints, a dashboard and a fleet view for shardis.
 //!
-//! A [`Monitor`] watches any number of clusters and change feeds, and gives an axum router to nest
-//! in a service. [`serve`] runs that service until it is told to stop. [`fleet`] compares what
-//! several instances of an application see.
+//! Applications depend on the `shardis` crate, which re-exports this one as `monitor`.
 
 mod endpoints;
 mod feeds;
@@ -14,6 +12,7 @@ mod readiness;
 mod report;
 mod serve;
 
+#[doc(no_inline)]
 pub use axum;
 pub use feeds::Affects;
 pub use monitor::Monitor;

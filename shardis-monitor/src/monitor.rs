@@ -24,6 +24,18 @@ use crate::{
 ///
 /// Clones are cheap and share everything. It runs no task and sends nothing to a database: it
 /// shows what the clusters already know.
+///
+/// ```no_run
+/// # mod shardis { pub use shardis_monitor as monitor; }
+/// use shardis::monitor::{Monitor, axum::Router};
+///
+/// # fn example<C>(cluster: C) -> Result<(), Box<dyn std::error::Error>>
+/// # where for<'c> &'c C: Into<std::sync::Arc<dyn shardis_core::Monitored>> {
+/// let monitor = Monitor::new()?;
+/// monitor.watch(&cluster)?;
+/// let app: Router = Router::new().nest_service("/ops", monitor.router());
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct Monitor(Arc<Shared>);
 
@@ -62,7 +74,8 @@ impl Monitor {
         self.watch_needing(cluster, AnyShard)
     }
 
-    /// As [`watch`](Self::watch), but the cluster is ready only while it meets an `Availability`.
+    /// As [`watch`](Self::watch), but the cluster is ready only while it meets `need`, which is an
+    /// `Availability`.
     ///
     /// # Errors
     ///

@@ -19,9 +19,23 @@ const DRAIN: Duration = Duration::from_secs(29);
 /// listener then closes, and this returns once the requests in flight have ended, or 30 seconds
 /// after the signal. Shutting the clusters down is left to the caller.
 ///
+/// ```no_run
+/// # mod shardis { pub use shardis_monitor as monitor; }
+/// use shardis::monitor::{Monitor, serve};
+///
+/// # async fn example(monitor: Monitor) -> std::io::Result<()> {
+/// let listener = tokio::net::TcpListener::bind("127.0.0.1:8080").await?;
+/// serve(listener, monitor.router(), &monitor).await?;
+/// # Ok(()) }
+/// ```
+///
 /// # Errors
 ///
 /// If the signals cannot be listened for.
+///
+/// # Cancellation
+/// The listener closes at once, and each connection once its request has ended. The signals stay
+/// caught, and so no longer end the process.
 pub async fn serve(listener: TcpListener, app: Router, monitor: &Monitor) -> io::Result<()> {
     let signal = stop_signal()?;
     let closing = CancellationToken::new();

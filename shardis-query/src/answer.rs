@@ -41,6 +41,17 @@ impl<T> Answer<T> {
 /// The answer of a `read`, with one value per shard. A shard that failed, even halfway, has none.
 impl<T> Answer<Vec<(ShardId, T)>> {
     /// Folds the shards' values into one, in declared order.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     count_orders: fn(B::Lease) -> Ready<Result<i64, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let counts = cluster.all().read(|db| count_orders(db)).await?;
+    /// let total = counts.fold(0, |total, count| total + count);
+    /// # Ok(()) }
+    /// ```
     pub fn fold<A>(self, start: A, mut add: impl FnMut(A, T) -> A) -> Answer<A> {
         self.map(|parts| {
             parts
@@ -50,6 +61,19 @@ impl<T> Answer<Vec<(ShardId, T)>> {
     }
 
     /// Joins the shards' values with one of the [`aggregate`](crate::aggregate) combiners.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// use shardis::aggregate::{Count, Sum};
+    ///
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     count_and_sum: fn(B::Lease) -> Ready<Result<(i64, i64), B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let parts = cluster.all().read(|db| count_and_sum(db)).await?;
+    /// let ((orders, revenue), coverage) = parts.combine((Count, Sum))?.into_parts();
+    /// # Ok(()) }
+    /// ```
     pub fn combine<C: Combiner<T>>(self, combiner: C) -> Result<Answer<C::Output>, Error> {
         let parts = self.value.into_iter().map(|(_, value)| value).collect();
         match combiner.combine(parts) {

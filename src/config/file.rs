@@ -17,6 +17,14 @@ use super::{
 const VERSION: u32 = 1;
 
 /// The clusters of a topology file. It also deserializes as a part of your own settings.
+///
+/// ```no_run
+/// use shardis::{Cluster, config::TopologyFile, postgres::Postgres};
+///
+/// # async fn example() -> Result<(), shardis::ConfigError> {
+/// let orders: Cluster<Postgres> = TopologyFile::load("shardis.toml")?.build("orders")?;
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
 pub struct TopologyFile {
     clusters: BTreeMap<String, ClusterConfig>,

@@ -1,4 +1,4 @@
-//! Clusters described in a topology file, or inside your own settings.
+//! Clusters described in a topology file, or inside your own settings. Needs the feature `config`.
 //!
 //! ```
 //! use shardis::config::TopologyFile;

@@ -4,8 +4,8 @@ use shardis_core::{Backend, ConfigError};
 
 use super::{Store, store::StoreSection};
 
-/// A store whose nodes can be made from a [`ClusterConfig`](super::ClusterConfig): each of the four
-/// built in. It is sealed.
+/// A store whose nodes can be made from a [`ClusterConfig`](super::ClusterConfig): `Postgres`,
+/// `Sqlite`, `Mongo` or `Redis`, each with its feature on. It is sealed.
 pub trait FromConfig: Backend + sealed::Open {}
 
 impl<B: Backend + sealed::Open> FromConfig for B {}
@@ -13,6 +13,7 @@ impl<B: Backend + sealed::Open> FromConfig for B {}
 pub(super) mod sealed {
     use super::{ConfigError, Store, StoreSection};
 
+    #[doc(hidden)]
     pub trait Open: Sized {
         const STORE: Store;
 

@@ -50,7 +50,7 @@ async fn run(args: Args) -> Result {
 
     // In place of `Document`, any type that implements `Deserialize` will do.
     let mut builder = Feed::<Document>::builder(&args.name, &cluster, store(&args).await?)
-        .options(FeedOptions::default().lease(Duration::from_millis(args.lease_ms)))
+        .options(FeedOptions::default().lease_duration(Duration::from_millis(args.lease_ms)))
         .rescan(args.rescan);
     if let Some(collection) = &args.collection {
         builder = builder.collection(collection);

@@ -114,6 +114,9 @@ impl fmt::Display for HealthEvent {
 }
 
 /// A stream of [`HealthEvent`]s. It ends at shutdown, or when its source is dropped.
+///
+/// # Cancellation
+/// Dropping the future of one `next` loses no event.
 #[must_use = "streams do nothing unless polled"]
 pub struct HealthEvents(BoxStream<'static, HealthEvent>);
 

@@ -12,6 +12,7 @@ pub struct Load {
 
 impl Load {
     /// The load of a node that takes `limit` calls at once.
+    #[doc(hidden)]
     pub const fn new(in_flight: usize, queued: usize, limit: usize) -> Self {
         Self {
             in_flight,

@@ -8,8 +8,9 @@ use crate::{ConfigError, time::Human};
 /// [`ReactivePolicy`](crate::ReactivePolicy). Start from a preset, and change what you need.
 ///
 /// ```
+/// # use shardis_core as shardis;
 /// use std::time::Duration;
-/// use shardis_core::HealthOptions;
+/// use shardis::HealthOptions;
 ///
 /// let options = HealthOptions::high_availability().cooldown(Duration::from_secs(5));
 /// ```

@@ -11,6 +11,16 @@ use crate::{ConfigError, NodeId};
 /// Probes every node in the background, first at the start, and learns from queries too.
 ///
 /// Its trials are probes, so no query is spent on an ejected node.
+///
+/// Give it to a cluster's builder as `.health(policy)`, or to a
+/// [`HealthTracker`](crate::HealthTracker).
+///
+/// ```
+/// # use shardis_core as shardis;
+/// use shardis::{HealthOptions, PeriodicPolicy};
+///
+/// let policy = PeriodicPolicy::new(HealthOptions::high_availability().unhealthy_threshold(3));
+/// ```
 #[derive(Debug, Clone, Default)]
 pub struct PeriodicPolicy(HealthOptions);
 
@@ -39,6 +49,14 @@ impl HealthPolicy for PeriodicPolicy {
 /// Learns from queries alone, with no timers and no probes of its own.
 ///
 /// Its trials are real queries, one at a time, and timeouts count as failures.
+///
+/// ```
+/// # use shardis_core as shardis;
+/// use std::time::Duration;
+/// use shardis::{HealthOptions, ReactivePolicy};
+///
+/// let policy = ReactivePolicy::new(HealthOptions::default().cooldown(Duration::from_secs(5)));
+/// ```
 #[derive(Debug, Clone, Default)]
 pub struct ReactivePolicy(HealthOptions);
 
@@ -71,6 +89,16 @@ impl HealthPolicy for ReactivePolicy {
 }
 
 /// Calls every node healthy. Failures still show in each query's coverage.
+///
+/// ```
+/// # use shardis_core as shardis;
+/// use shardis::{HealthTracker, NoOpPolicy};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), shardis::ConfigError> {
+/// let tracker = HealthTracker::new("search", NoOpPolicy)?;
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone, Copy, Default)]
 pub struct NoOpPolicy;
 

@@ -11,6 +11,41 @@ use crate::{ConfigError, Fault, NodeId, ProbeStatus};
 ///
 /// A policy only decides. Probes, timers, one trial at a time, history and events come from the
 /// [`HealthTracker`](crate::HealthTracker) that runs it.
+///
+/// ```
+/// # use shardis_core as shardis;
+/// use std::time::Duration;
+/// use shardis::{Evidence, HealthPolicy, HealthReason, HealthStatus, Judge, NodeId, Verdict};
+/// use tokio::time::Instant;
+///
+/// /// Probes every second, and believes the latest probe alone.
+/// struct LatestProbe;
+///
+/// struct Latest(Verdict);
+///
+/// impl HealthPolicy for LatestProbe {
+///     fn judge(&self, _: &NodeId, now: Instant) -> Box<dyn Judge> {
+///         let unknown = Verdict::new(HealthStatus::Unknown, HealthReason::NotChecked);
+///         Box::new(Latest(unknown.probe_at(now)))
+///     }
+/// }
+///
+/// impl Judge for Latest {
+///     fn observe(&mut self, evidence: Evidence, now: Instant) {
+///         let Evidence::Probe(probe) = evidence else { return };
+///         let verdict = if probe.passed() {
+///             Verdict::new(HealthStatus::Healthy, HealthReason::Ok)
+///         } else {
+///             Verdict::new(HealthStatus::Unhealthy, HealthReason::Failing)
+///         };
+///         self.0 = verdict.probe_at(now + Duration::from_secs(1));
+///     }
+///
+///     fn verdict(&self) -> Verdict {
+///         self.0
+///     }
+/// }
+/// ```
 pub trait HealthPolicy: Send + Sync + 'static {
     /// A judge for a node that joins at `now`.
     fn judge(&self, node: &NodeId, now: Instant) -> Box<dyn Judge>;

@@ -155,6 +155,7 @@ impl HealthReport {
     }
 
     /// The same report with this load, for whoever counts the node's calls.
+    #[doc(hidden)]
     #[must_use]
     pub fn with_load(mut self, load: Load) -> Self {
         self.load = load;

@@ -15,6 +15,7 @@ pub struct ClusterHealth {
 
 impl ClusterHealth {
     /// The health of a cluster with these shards.
+    #[doc(hidden)]
     pub fn new(name: impl Into<String>, shards: Vec<ShardHealth>) -> Self {
         let statuses = shards.iter().map(ShardHealth::status);
         Self {
@@ -64,6 +65,7 @@ pub struct ShardHealth {
 
 impl ShardHealth {
     /// The health of a shard with these nodes.
+    #[doc(hidden)]
     pub fn new(id: ShardId, nodes: Vec<HealthReport>) -> Self {
         let status = combine(nodes.iter().map(HealthReport::status), nodes.len());
         Self { id, status, nodes }

@@ -17,8 +17,9 @@ use crate::{ConfigError, Fault, HealthProbe, NodeId, telemetry::Telemetry};
 /// anything else that has a probe. Dropping it ends its tasks.
 ///
 /// ```
+/// # use shardis_core as shardis;
 /// use std::sync::Arc;
-/// use shardis_core::*;
+/// use shardis::{HealthProbe, HealthStatus, HealthTracker, PeriodicPolicy, ProbeOutcome};
 ///
 /// struct Search;
 ///
@@ -29,7 +30,7 @@ use crate::{ConfigError, Fault, HealthProbe, NodeId, telemetry::Telemetry};
 ///     }
 /// }
 ///
-/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), ConfigError> {
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), shardis::ConfigError> {
 /// let tracker = HealthTracker::new("search", PeriodicPolicy::default())?;
 /// tracker.watch("eu", Arc::new(Search));
 /// tracker.probe_now().await;
@@ -134,6 +135,9 @@ impl HealthTracker {
     }
 
     /// The changes of status from now on.
+    ///
+    /// # Cancellation
+    /// Dropping the future of one `next` loses no event.
     pub fn subscribe(&self) -> HealthEvents {
         self.context.announcer.subscribe()
     }

@@ -7,6 +7,7 @@ use super::{Placement, placement::Table};
 impl Placement {
     /// Whether every key that has an owner here is sure to have the same one under `next`. Two
     /// custom routers agree only if one is a clone of the other.
+    #[doc(hidden)]
     pub fn is_kept_by(&self, next: &Placement) -> bool {
         let mut pins = self.pinned().chain(next.pinned());
         let pins_agree =

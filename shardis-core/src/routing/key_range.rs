@@ -39,6 +39,7 @@ impl KeyRange {
     }
 
     /// The keys that are in both ranges.
+    #[doc(hidden)]
     #[must_use]
     pub fn intersection(&self, other: &Self) -> Self {
         Self {

@@ -9,6 +9,19 @@ use crate::{Key, ShardId, ShardKey};
 ///
 /// Placement is a stored format: a key has the same owner in every process, platform and release.
 /// Health never moves a key.
+///
+/// Give it to a cluster's builder as `.routing(routing)`, or to a [`Placement`](crate::Placement).
+///
+/// ```
+/// # use shardis_core as shardis;
+/// use shardis::{Placement, Routing};
+///
+/// let by_range = Routing::ranges([("old", 0..1000), ("new", 1000..2000)]);
+/// let placement = Placement::new(Routing::directory([(7, "new")], by_range), ["old", "new"])?;
+/// assert_eq!(placement.owner(&6)?, "old");
+/// assert_eq!(placement.owner(&7)?, "new");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, Default)]
 pub struct Routing {
     pub(super) rule: Rule,
@@ -102,6 +115,21 @@ impl Routing {
 
     /// By your own function, which gets the shards in declared order and returns the owner's
     /// position among them. It must always give a key the same owner.
+    ///
+    /// ```
+    /// # use shardis_core as shardis;
+    /// use shardis::{Key, Placement, Routing, RoutingError};
+    ///
+    /// let by_region = Routing::custom(|key, shards| {
+    ///     let owner = match key {
+    ///         Key::Text(text) => shards.iter().position(|id| text.starts_with(id.as_str())),
+    ///         _ => None,
+    ///     };
+    ///     owner.ok_or_else(|| RoutingError::new("the key starts with no region"))
+    /// });
+    /// assert_eq!(Placement::new(by_region, ["eu", "us"])?.owner("us-1042")?, "us");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn custom(
         router: impl Fn(&Key<'_>, &[ShardId]) -> Result<usize, RoutingError> + Send + Sync + 'static,
     ) -> Self {

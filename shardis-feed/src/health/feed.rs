@@ -81,6 +81,11 @@ impl FeedHealth {
         &self.name
     }
 
+    /// The name of the cluster that it follows.
+    pub fn cluster(&self) -> &str {
+        &self.cluster
+    }
+
     /// The name under which this instance holds its leases.
     pub fn instance(&self) -> &str {
         &self.instance

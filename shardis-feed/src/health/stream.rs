@@ -71,7 +71,7 @@ pub struct StreamHealth {
     pub(super) phase: StreamPhase,
     pub(super) status: Option<HealthStatus>,
     pub(super) reason: Option<StreamReason>,
-    pub(super) failures_in_a_row: u32,
+    pub(super) consecutive_failures: u32,
     #[serde(
         rename = "last_success_unix_ms",
         serialize_with = "optional_unix_millis"
@@ -84,15 +84,20 @@ pub struct StreamHealth {
     pub(super) last_failure: Option<SystemTime>,
     pub(super) last_error: Option<String>,
     #[serde(
-        rename = "outage_began_unix_ms",
+        rename = "outage_since_unix_ms",
         serialize_with = "optional_unix_millis"
     )]
-    pub(super) outage_began: Option<SystemTime>,
+    pub(super) outage_since: Option<SystemTime>,
     #[serde(
-        rename = "outage_ended_unix_ms",
+        rename = "last_outage_start_unix_ms",
         serialize_with = "optional_unix_millis"
     )]
-    pub(super) outage_ended: Option<SystemTime>,
+    pub(super) last_outage_start: Option<SystemTime>,
+    #[serde(
+        rename = "last_outage_end_unix_ms",
+        serialize_with = "optional_unix_millis"
+    )]
+    pub(super) last_outage_end: Option<SystemTime>,
     #[serde(rename = "lag_ms", serialize_with = "millis")]
     pub(crate) lag: Duration,
     pub(crate) lagging: bool,
@@ -125,8 +130,8 @@ impl StreamHealth {
     }
 
     /// How often it has failed since a cursor last opened.
-    pub fn failures_in_a_row(&self) -> u32 {
-        self.failures_in_a_row
+    pub fn consecutive_failures(&self) -> u32 {
+        self.consecutive_failures
     }
 
     /// When the shard last answered, with events or without.
@@ -144,14 +149,19 @@ impl StreamHealth {
         self.last_error.as_deref()
     }
 
-    /// When the latest outage began.
-    pub fn outage_began(&self) -> Option<SystemTime> {
-        self.outage_began
+    /// When the present outage began, if there is one.
+    pub fn outage_since(&self) -> Option<SystemTime> {
+        self.outage_since
+    }
+
+    /// When the latest outage began, even if it has ended.
+    pub fn last_outage_start(&self) -> Option<SystemTime> {
+        self.last_outage_start
     }
 
     /// When it ended, unless it goes on.
-    pub fn outage_ended(&self) -> Option<SystemTime> {
-        self.outage_ended
+    pub fn last_outage_end(&self) -> Option<SystemTime> {
+        self.last_outage_end
     }
 
     /// The age of the oldest unacknowledged event, to about a second; or else how far the stream is
@@ -160,7 +170,7 @@ impl StreamHealth {
         self.lag
     }
 
-    /// Whether that is over [`lagging_after`](crate::FeedOptions::lagging_after).
+    /// Whether that is over [`lag_limit`](crate::FeedOptions::lag_limit).
     pub fn is_lagging(&self) -> bool {
         self.lagging
     }

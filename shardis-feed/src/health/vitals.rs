@@ -56,8 +56,8 @@ pub(crate) struct Vitals {
     last_success: Option<Moment>,
     last_failure: Option<Moment>,
     last_error: Option<String>,
-    outage_began: Option<Moment>,
-    outage_ended: Option<Moment>,
+    last_outage_start: Option<Moment>,
+    last_outage_end: Option<Moment>,
     /// No event has come since the last failure.
     unproven: bool,
     /// How far behind its server the stream was at its last read, and when that was.
@@ -108,7 +108,7 @@ impl Vitals {
         }
         let begins = self.outage().is_none();
         if begins {
-            (self.outage_began, self.outage_ended) = (self.last_failure, None);
+            (self.last_outage_start, self.last_outage_end) = (self.last_failure, None);
         }
         begins
     }
@@ -140,12 +140,13 @@ impl Vitals {
             phase: self.phase,
             status: verdict.map(|(status, _)| status),
             reason: verdict.map(|(_, reason)| reason),
-            failures_in_a_row: self.failures,
+            consecutive_failures: self.failures,
             last_success: shown(self.last_success),
             last_failure: shown(self.last_failure),
             last_error: self.last_error.clone(),
-            outage_began: shown(self.outage_began),
-            outage_ended: shown(self.outage_ended),
+            outage_since: shown(self.outage()),
+            last_outage_start: shown(self.last_outage_start),
+            last_outage_end: shown(self.last_outage_end),
             lag,
             lagging: false,
             stale: false,
@@ -157,13 +158,14 @@ impl Vitals {
 
     /// The start of the present outage.
     fn outage(&self) -> Option<Moment> {
-        self.outage_began.filter(|_| self.outage_ended.is_none())
+        self.last_outage_start
+            .filter(|_| self.last_outage_end.is_none())
     }
 
     fn end_outage(&mut self, now: Instant) -> bool {
         let ends = self.outage().is_some();
         if ends {
-            self.outage_ended = Moment::at(now);
+            self.last_outage_end = Moment::at(now);
         }
         ends
     }

@@ -126,7 +126,7 @@ impl Lane {
         let ledger = &state.ledger;
         let mut health = state.vitals.report(&self.shard, now, &self.options);
         health.lag = ledger.lag(now).unwrap_or(health.lag);
-        health.lagging = health.lag > self.options.lagging_after;
+        health.lagging = health.lag > self.options.lag_limit;
         health.stale = ledger.is_stale();
         health.unacknowledged = ledger.unacknowledged();
         health

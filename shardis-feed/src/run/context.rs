@@ -54,7 +54,7 @@ impl Context {
             lane.read(|state| state.leased_until.is_some() && !state.is_leased())
         };
         let paused = trouble.as_ref().is_some_and(|(_, since)| {
-            since.elapsed() >= self.options.lease || lanes.iter().any(has_lapsed)
+            since.elapsed() >= self.options.lease_duration || lanes.iter().any(has_lapsed)
         });
         FeedHealth::new(
             [&self.name, &self.subject.cluster, &self.instance],

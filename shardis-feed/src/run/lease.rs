@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Context;
 use crate::{
-    Revision, StoreError,
+    StoreError, StoreRevision,
     lane::Lane,
     position::Position,
     record::{self, Checkpoint},
@@ -24,7 +24,7 @@ pub(super) struct Lease<'a> {
     feed: &'a Context,
     lane: &'a Arc<Lane>,
     key: String,
-    revision: Option<Revision>,
+    revision: Option<StoreRevision>,
     /// When the last save that succeeded was sent.
     renewed: Instant,
 }
@@ -35,7 +35,7 @@ impl<'a> Lease<'a> {
         feed: &'a Context,
         lane: &'a Arc<Lane>,
         position: &Position,
-        found: Option<Revision>,
+        found: Option<StoreRevision>,
     ) -> Option<Self> {
         let mut lease = Self {
             feed,
@@ -116,7 +116,7 @@ impl<'a> Lease<'a> {
         let checkpoint = Checkpoint {
             position,
             owner: own.then(|| feed.instance.clone()),
-            lease: feed.options.lease,
+            lease: feed.options.lease_duration,
         };
         // Others count the lease from when they see the save, which is later than this.
         let (record, sent) = (checkpoint.write(&feed.subject), Instant::now());
@@ -131,6 +131,6 @@ impl<'a> Lease<'a> {
     }
 
     fn end(&self) -> Instant {
-        self.renewed + self.feed.options.lease
+        self.renewed + self.feed.options.lease_duration
     }
 }

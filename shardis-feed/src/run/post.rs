@@ -20,7 +20,7 @@ use crate::{
     position::{Position, Start},
     record::Checkpoint,
     source::Shards,
-    store::{Entry, Revision},
+    store::{StoreEntry, StoreRevision},
 };
 
 pub(super) struct Post {
@@ -32,7 +32,7 @@ pub(super) struct Post {
     /// fresh start would lose changes.
     known: Option<(Checkpoint, Instant)>,
     /// Of the record as last listed.
-    revision: Option<Revision>,
+    revision: Option<StoreRevision>,
     /// The record cannot be used, and the consumer has been told.
     refused: bool,
 }
@@ -66,7 +66,7 @@ impl Post {
         &mut self,
         feed: &Context,
         shards: &dyn Shards,
-        listed: Option<&(Entry, Duration)>,
+        listed: Option<&(StoreEntry, Duration)>,
     ) {
         let revision = listed.map(|(entry, _)| entry.revision());
         let has_changed = std::mem::replace(&mut self.revision, revision) != revision;
@@ -161,7 +161,7 @@ impl Post {
     }
 }
 
-fn read(feed: &Context, shards: &dyn Shards, entry: &Entry) -> Result<Checkpoint, String> {
+fn read(feed: &Context, shards: &dyn Shards, entry: &StoreEntry) -> Result<Checkpoint, String> {
     let checkpoint = Checkpoint::read(entry.value(), &feed.subject)?;
     match &checkpoint.position {
         Position::After(token) if !shards.is_token(token) => Err("its token is damaged".into()),

@@ -12,18 +12,18 @@ use tokio::time::{Instant, timeout_at};
 use super::Context;
 use crate::{
     record::{self, Presence},
-    store::{Entry, Revision},
+    store::{StoreEntry, StoreRevision},
 };
 
 /// When each record was first seen at its present revision.
 #[derive(Default)]
-pub(super) struct Roster(HashMap<String, (Revision, Instant)>);
+pub(super) struct Roster(HashMap<String, (StoreRevision, Instant)>);
 
 /// A feed's records at one moment, by key.
 #[derive(Default)]
 pub(super) struct Listing {
     /// Each with how long it had been unchanged, at least.
-    pub(super) entries: HashMap<String, (Entry, Duration)>,
+    pub(super) entries: HashMap<String, (StoreEntry, Duration)>,
     /// The other instances that are alive, and have the same view. One that reads another
     /// collection, or knows other shards, could not take what was given up for it.
     pub(super) peers: Vec<String>,
@@ -49,7 +49,7 @@ impl Roster {
             } else if *age
                 >= other
                     .as_ref()
-                    .map_or(feed.options.lease, |other| other.lease)
+                    .map_or(feed.options.lease_duration, |other| other.lease)
             {
                 dead.push(feed.store.delete(entry.key(), entry.revision()));
             } else if other.is_some_and(|other| other.view == view) {
@@ -57,7 +57,7 @@ impl Roster {
             }
         }
         let key = record::instance_key(&feed.instance);
-        let lease = feed.options.lease;
+        let lease = feed.options.lease_duration;
         let alive = Presence { lease, view }.write();
         if join(feed.store.save(&key, &alive, ours), join_all(dead))
             .await

@@ -19,7 +19,7 @@ use crate::{
     lane::Lane,
     position::{Position, Start},
     source::Shards,
-    store::Revision,
+    store::StoreRevision,
 };
 
 /// How far this machine's clock may be ahead of a server's, and lose no change by it.
@@ -40,7 +40,7 @@ pub(super) struct Tenure {
     pub(super) lane: Arc<Lane>,
     /// That of the shard's checkpoint, if it has had one.
     pub(super) position: Option<Position>,
-    pub(super) revision: Option<Revision>,
+    pub(super) revision: Option<StoreRevision>,
     /// Since when the feed has been answerable for the shard.
     pub(super) since: SystemTime,
     pub(super) starting: Option<Starting>,

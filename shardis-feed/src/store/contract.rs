@@ -11,6 +11,8 @@ use shardis_core::text;
 /// overwriting each other, so it must be atomic, and a change that it confirms must survive its own
 /// failover. Names and keys are arbitrary text.
 ///
+/// Implement it under the `async-trait` crate's attribute.
+///
 /// # Cancellation
 /// A feed drops any of these futures when it takes too long. A dropped change may or may not be
 /// applied; the feed finds out which.
@@ -18,22 +20,39 @@ use shardis_core::text;
 pub trait CheckpointStore: Send + Sync + 'static {
     /// Stores `value` if the key is at the `expected` revision, or is absent when that is `None`.
     /// It gives the new revision, or `None` if the key was not as expected.
+    ///
+    /// # Cancellation
+    /// The value may or may not have been stored.
     async fn save(
         &self,
         feed: &str,
         key: &str,
         value: &str,
-        expected: Option<Revision>,
-    ) -> Result<Option<Revision>, StoreError>;
+        expected: Option<StoreRevision>,
+    ) -> Result<Option<StoreRevision>, StoreError>;
 
     /// The entry under a key, if there is one.
-    async fn load(&self, feed: &str, key: &str) -> Result<Option<Entry>, StoreError>;
+    ///
+    /// # Cancellation
+    /// It can be dropped at any time.
+    async fn load(&self, feed: &str, key: &str) -> Result<Option<StoreEntry>, StoreError>;
 
     /// All the entries of this feed, and of no other, in any order.
-    async fn list(&self, feed: &str) -> Result<Vec<Entry>, StoreError>;
+    ///
+    /// # Cancellation
+    /// It can be dropped at any time.
+    async fn list(&self, feed: &str) -> Result<Vec<StoreEntry>, StoreError>;
 
     /// Removes a key if it is at the `expected` revision, and says whether it did.
-    async fn delete(&self, feed: &str, key: &str, expected: Revision) -> Result<bool, StoreError>;
+    ///
+    /// # Cancellation
+    /// The key may or may not have been removed.
+    async fn delete(
+        &self,
+        feed: &str,
+        key: &str,
+        expected: StoreRevision,
+    ) -> Result<bool, StoreError>;
 }
 
 #[async_trait]
@@ -43,20 +62,25 @@ impl<S: CheckpointStore + ?Sized> CheckpointStore for Arc<S> {
         feed: &str,
         key: &str,
         value: &str,
-        expected: Option<Revision>,
-    ) -> Result<Option<Revision>, StoreError> {
+        expected: Option<StoreRevision>,
+    ) -> Result<Option<StoreRevision>, StoreError> {
         S::save(self, feed, key, value, expected).await
     }
 
-    async fn load(&self, feed: &str, key: &str) -> Result<Option<Entry>, StoreError> {
+    async fn load(&self, feed: &str, key: &str) -> Result<Option<StoreEntry>, StoreError> {
         S::load(self, feed, key).await
     }
 
-    async fn list(&self, feed: &str) -> Result<Vec<Entry>, StoreError> {
+    async fn list(&self, feed: &str) -> Result<Vec<StoreEntry>, StoreError> {
         S::list(self, feed).await
     }
 
-    async fn delete(&self, feed: &str, key: &str, expected: Revision) -> Result<bool, StoreError> {
+    async fn delete(
+        &self,
+        feed: &str,
+        key: &str,
+        expected: StoreRevision,
+    ) -> Result<bool, StoreError> {
         S::delete(self, feed, key, expected).await
     }
 }
@@ -64,9 +88,9 @@ impl<S: CheckpointStore + ?Sized> CheckpointStore for Arc<S> {
 /// Tells one save of a key from every other, even from one before the key was deleted. Revisions
 /// need not grow.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Revision(u64);
+pub struct StoreRevision(u64);
 
-impl Revision {
+impl StoreRevision {
     /// The revision with this number.
     pub const fn new(number: u64) -> Self {
         Self(number)
@@ -80,15 +104,15 @@ impl Revision {
 
 /// What a store holds under one key.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Entry {
+pub struct StoreEntry {
     key: String,
     value: String,
-    revision: Revision,
+    revision: StoreRevision,
 }
 
-impl Entry {
+impl StoreEntry {
     /// An entry, as a store has read it.
-    pub fn new(key: impl Into<String>, value: impl Into<String>, revision: Revision) -> Self {
+    pub fn new(key: impl Into<String>, value: impl Into<String>, revision: StoreRevision) -> Self {
         Self {
             key: key.into(),
             value: value.into(),
@@ -107,7 +131,7 @@ impl Entry {
     }
 
     /// The revision of the save that wrote it.
-    pub fn revision(&self) -> Revision {
+    pub fn revision(&self) -> StoreRevision {
         self.revision
     }
 }

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use shardis_core::time::{Human, in_millis};
 use tokio::time::{Instant, timeout};
 
-use super::{CheckpointStore, Entry, Revision, StoreError};
+use super::{CheckpointStore, StoreEntry, StoreError, StoreRevision};
 
 /// Kept apart, since a store that is full or has lost its quorum may still be read.
 #[derive(Clone, Copy)]
@@ -63,8 +63,8 @@ impl Guarded {
         &self,
         key: &str,
         value: &str,
-        expected: Option<Revision>,
-    ) -> Result<Option<Revision>, StoreError> {
+        expected: Option<StoreRevision>,
+    ) -> Result<Option<StoreRevision>, StoreError> {
         let started = Instant::now();
         let saved = self.save(key, value, expected).await?;
         if saved.is_some() {
@@ -80,22 +80,26 @@ impl Guarded {
         &self,
         key: &str,
         value: &str,
-        expected: Option<Revision>,
-    ) -> Result<Option<Revision>, StoreError> {
+        expected: Option<StoreRevision>,
+    ) -> Result<Option<StoreRevision>, StoreError> {
         let call = self.store.save(&self.feed, key, value, expected);
         self.guard(Access::Write, call).await
     }
 
-    pub(crate) async fn load(&self, key: &str) -> Result<Option<Entry>, StoreError> {
+    pub(crate) async fn load(&self, key: &str) -> Result<Option<StoreEntry>, StoreError> {
         self.guard(Access::Read, self.store.load(&self.feed, key))
             .await
     }
 
-    pub(crate) async fn list(&self) -> Result<Vec<Entry>, StoreError> {
+    pub(crate) async fn list(&self) -> Result<Vec<StoreEntry>, StoreError> {
         self.guard(Access::Read, self.store.list(&self.feed)).await
     }
 
-    pub(crate) async fn delete(&self, key: &str, expected: Revision) -> Result<bool, StoreError> {
+    pub(crate) async fn delete(
+        &self,
+        key: &str,
+        expected: StoreRevision,
+    ) -> Result<bool, StoreError> {
         let call = self.store.delete(&self.feed, key, expected);
         self.guard(Access::Write, call).await
     }

@@ -7,7 +7,7 @@ mod guarded;
 mod memory;
 mod mongo;
 
-pub use contract::{CheckpointStore, Entry, Revision, StoreError};
+pub use contract::{CheckpointStore, StoreEntry, StoreError, StoreRevision};
 #[cfg(feature = "etcd")]
 pub use etcd::EtcdStore;
 pub(crate) use guarded::Guarded;

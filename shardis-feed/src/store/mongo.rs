@@ -20,11 +20,11 @@ use mongodb::{
 use shardis_core::Backend;
 use shardis_probes::mongo::Mongo;
 
-use super::{CheckpointStore, Entry, Revision, StoreError};
+use super::{CheckpointStore, StoreEntry, StoreError, StoreRevision};
 
 const DUPLICATE_KEY: i32 = 11000;
 /// Stands for a stored revision that is missing, or is not one that a save could have written.
-const DAMAGED: Revision = Revision::new(0);
+const DAMAGED: StoreRevision = StoreRevision::new(0);
 /// The server goes on waiting for a majority after its caller has gone, so it needs its own limit.
 const MAJORITY_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -34,6 +34,16 @@ const MAJORITY_TIMEOUT: Duration = Duration::from_secs(10);
 /// whatever the client's defaults. A standalone server will do.
 ///
 /// Keep it out of any database that a feed watches whole: each save would be an event.
+///
+/// ```no_run
+/// # mod shardis { pub use {shardis_feed as feed, shardis_probes::mongo, shardis_query::*}; }
+/// use shardis::{feed::MongoStore, mongo::mongodb::Client};
+///
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let client = Client::with_uri_str("mongodb://ops-1,ops-2/?replicaSet=ops").await?;
+/// let store = MongoStore::new(&client.database("ops"), "checkpoints");
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct MongoStore {
     // Raw, so that a field that cannot be decoded spoils one entry and not a whole list.
@@ -67,8 +77,8 @@ impl CheckpointStore for MongoStore {
         feed: &str,
         key: &str,
         value: &str,
-        expected: Option<Revision>,
-    ) -> Result<Option<Revision>, StoreError> {
+        expected: Option<StoreRevision>,
+    ) -> Result<Option<StoreRevision>, StoreError> {
         let revision = new_revision();
         let document = rawdoc! {
             "_id": { "feed": feed, "key": key },
@@ -87,15 +97,15 @@ impl CheckpointStore for MongoStore {
                 Err(error) => return Err(failed(error)),
             },
         };
-        Ok(saved.then(|| Revision::new(revision.cast_unsigned())))
+        Ok(saved.then(|| StoreRevision::new(revision.cast_unsigned())))
     }
 
-    async fn load(&self, feed: &str, key: &str) -> Result<Option<Entry>, StoreError> {
+    async fn load(&self, feed: &str, key: &str) -> Result<Option<StoreEntry>, StoreError> {
         let found = self.entries.find_one(doc! { "_id": id(feed, key) }).await;
         Ok(found.map_err(failed)?.map(|found| entry(key, &found)))
     }
 
-    async fn list(&self, feed: &str) -> Result<Vec<Entry>, StoreError> {
+    async fn list(&self, feed: &str) -> Result<Vec<StoreEntry>, StoreError> {
         // A filter on `_id.feed` would scan the collection. This range uses the `_id` index, and
         // holds every text key, since BSON sorts documents right after strings.
         let range = doc! { "$gte": id(feed, ""), "$lt": { "feed": feed, "key": {} } };
@@ -108,7 +118,12 @@ impl CheckpointStore for MongoStore {
         Ok(entries)
     }
 
-    async fn delete(&self, feed: &str, key: &str, expected: Revision) -> Result<bool, StoreError> {
+    async fn delete(
+        &self,
+        feed: &str,
+        key: &str,
+        expected: StoreRevision,
+    ) -> Result<bool, StoreError> {
         let filter = at_revision(feed, key, expected);
         let deleted = self.entries.delete_one(filter).await;
         Ok(deleted.map_err(failed)?.deleted_count > 0)
@@ -134,7 +149,7 @@ fn id(feed: &str, key: &str) -> Document {
 }
 
 /// Matches a document exactly when [`entry`] would give it this revision.
-fn at_revision(feed: &str, key: &str, expected: Revision) -> Document {
+fn at_revision(feed: &str, key: &str, expected: StoreRevision) -> Document {
     // An expression, since a plain filter would also match the number inside an array.
     let is_sound = doc! { "$and": [
         { "$eq": [{ "$type": "$revision" }, "long"] },
@@ -156,13 +171,13 @@ fn key_of<'a>(feed: &str, document: &'a RawDocument) -> Option<&'a str> {
 }
 
 /// A damaged document gets an empty value, which no feed can mistake for a record or for no entry.
-fn entry(key: &str, document: &RawDocument) -> Entry {
+fn entry(key: &str, document: &RawDocument) -> StoreEntry {
     match document.get_i64("revision") {
         Ok(revision @ 1..) => {
             let value = document.get_str("value").unwrap_or_default();
-            Entry::new(key, value, Revision::new(revision.cast_unsigned()))
+            StoreEntry::new(key, value, StoreRevision::new(revision.cast_unsigned()))
         }
-        _ => Entry::new(key, "", DAMAGED),
+        _ => StoreEntry::new(key, "", DAMAGED),
     }
 }
 

@@ -182,7 +182,7 @@ async fn a_name_or_option_that_cannot_work_is_refused_by_name() {
         ),
         (options().jitter(f64::NAN), "jitter"),
         (options().jitter(10.0), "jitter"),
-        (options().lease(Duration::MAX), "lease"),
+        (options().lease_duration(Duration::MAX), "lease_duration"),
         (options().timeout(secs(1)), "timeout"),
     ] {
         let error = rig

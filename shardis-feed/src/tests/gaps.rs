@@ -91,7 +91,7 @@ async fn a_history_that_is_lost_at_every_try_is_retried_with_backoff() {
     let feed = rig.start().await;
     wait(10).await;
     assert_eq!(rig.logs[0].script().attempts.len(), 4);
-    assert_eq!(stream(&feed, "a").failures_in_a_row(), 3);
+    assert_eq!(stream(&feed, "a").consecutive_failures(), 3);
 }
 
 #[tokio::test(start_paused = true)]

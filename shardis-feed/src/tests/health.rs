@@ -9,11 +9,15 @@ fn verdict(feed: &Numbers) -> (u32, HealthStatus, &'static str) {
     let health = stream(feed, "a");
     assert_eq!(Some(feed.health().status()), health.status());
     let reason = health.reason().unwrap().as_str();
-    (health.failures_in_a_row(), health.status().unwrap(), reason)
+    (
+        health.consecutive_failures(),
+        health.status().unwrap(),
+        reason,
+    )
 }
 
 fn exact() -> FeedOptions {
-    FeedOptions::default().jitter(0.0).lagging_after(secs(9999))
+    FeedOptions::default().jitter(0.0).lag_limit(secs(9999))
 }
 
 #[tokio::test(start_paused = true)]
@@ -77,7 +81,10 @@ async fn a_recovery_keeps_the_history_and_counts_at_the_first_event() {
     log.refuse();
     wait(10).await;
     let during = stream(&feed, "a");
-    assert_eq!((during.outage_ended(), during.lag().as_secs()), (None, 10));
+    assert_eq!(
+        (during.last_outage_end(), during.lag().as_secs()),
+        (None, 10)
+    );
 
     log.mend();
     wait(60).await;
@@ -85,8 +92,9 @@ async fn a_recovery_keeps_the_history_and_counts_at_the_first_event() {
     assert_eq!(verdict(&feed), (0, Healthy, "healthy"));
     assert_eq!(after.last_error(), Some("connection refused"));
     assert_eq!(after.last_failure(), during.last_failure());
-    assert_eq!(after.outage_began(), during.outage_began());
-    assert!(after.outage_began().is_some() && after.outage_ended().is_some());
+    assert_eq!(after.last_outage_start(), during.outage_since());
+    assert_eq!(after.outage_since(), None);
+    assert!(after.last_outage_start().is_some() && after.last_outage_end().is_some());
     assert_eq!(
         (counts(&feed).retry_failures, counts(&feed).recoveries),
         (3, 0)

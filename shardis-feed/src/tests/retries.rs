@@ -73,7 +73,7 @@ async fn a_stream_that_opens_and_always_fails_backs_off_though_its_count_resets(
     let feed = rig.start_with(exact()).await;
     wait(20).await;
     assert_eq!(waits(&rig.logs[0]), [3., 5., 9.]);
-    assert_eq!(stream(&feed, "a").failures_in_a_row(), 1);
+    assert_eq!(stream(&feed, "a").consecutive_failures(), 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -107,7 +107,7 @@ async fn a_shard_that_the_cluster_sees_recover_is_retried_at_once() {
         let recovered = Instant::now();
         wait(0).await;
         assert_eq!(log.script().attempts[1..], [recovered]);
-        assert_eq!(stream(&feed, "a").failures_in_a_row(), 0);
+        assert_eq!(stream(&feed, "a").consecutive_failures(), 0);
     }
 }
 

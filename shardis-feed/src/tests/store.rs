@@ -5,7 +5,7 @@ use std::{future::pending, sync::Arc};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use crate::{CheckpointStore, Entry, MemoryStore, Revision, StoreError};
+use crate::{CheckpointStore, MemoryStore, StoreEntry, StoreError, StoreRevision};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) enum Way {
@@ -61,21 +61,26 @@ impl CheckpointStore for Line {
         feed: &str,
         key: &str,
         value: &str,
-        expected: Option<Revision>,
-    ) -> Result<Option<Revision>, StoreError> {
+        expected: Option<StoreRevision>,
+    ) -> Result<Option<StoreRevision>, StoreError> {
         self.pass(true, self.store.save(feed, key, value, expected))
             .await
     }
 
-    async fn load(&self, feed: &str, key: &str) -> Result<Option<Entry>, StoreError> {
+    async fn load(&self, feed: &str, key: &str) -> Result<Option<StoreEntry>, StoreError> {
         self.pass(false, self.store.load(feed, key)).await
     }
 
-    async fn list(&self, feed: &str) -> Result<Vec<Entry>, StoreError> {
+    async fn list(&self, feed: &str) -> Result<Vec<StoreEntry>, StoreError> {
         self.pass(false, self.store.list(feed)).await
     }
 
-    async fn delete(&self, feed: &str, key: &str, expected: Revision) -> Result<bool, StoreError> {
+    async fn delete(
+        &self,
+        feed: &str,
+        key: &str,
+        expected: StoreRevision,
+    ) -> Result<bool, StoreError> {
         self.pass(true, self.store.delete(feed, key, expected))
             .await
     }

@@ -4,9 +4,9 @@
 /**
  * @typedef {{
  *   shard: string, phase: string, status: string | null, reason: string | null,
- *   failures_in_a_row: number, last_failure_unix_ms: number | null, last_error: string | null,
- *   outage_began_unix_ms: number | null, outage_ended_unix_ms: number | null, lag_ms: number,
- *   lagging: boolean, stale: boolean, events: number, events_per_second: number,
+ *   consecutive_failures: number, last_failure_unix_ms: number | null, last_error: string | null,
+ *   last_outage_start_unix_ms: number | null, last_outage_end_unix_ms: number | null,
+ *   lag_ms: number, lagging: boolean, stale: boolean, events: number, events_per_second: number,
  *   unacknowledged: number,
  * }} Stream
  * @typedef {{
@@ -45,8 +45,8 @@ function streamRank({ status, stale, lagging }) {
 
 /** @param {Stream} stream @param {number} now */
 function streamNotes(stream, now) {
-  const { outage_began_unix_ms: began, outage_ended_unix_ms: ended, last_error: error } = stream;
-  const failures = stream.failures_in_a_row;
+  const { last_outage_start_unix_ms: began, last_outage_end_unix_ms: ended } = stream;
+  const { consecutive_failures: failures, last_error: error } = stream;
   /** @param {number | null} then */
   const since = (then) => duration(Math.max(1000, now - (then ?? now)));
   // The start of an outage is kept after it, and after the shard has gone to another instance.

@@ -31,6 +31,15 @@ const UPLOAD_TIME: Duration = Duration::from_secs(30);
 /// Keeps the latest report of each instance in memory, and shows them side by side.
 ///
 /// It runs no task of its own. Clones, and all routers made from them, share the reports.
+///
+/// ```
+/// # mod shardis { pub use shardis_monitor as monitor; }
+/// use shardis::monitor::{axum::Router, fleet::Hub};
+///
+/// # let token = "example";
+/// let app: Router = Router::new().nest_service("/fleet", Hub::new(token)?.router());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Hub {
     token: Token,

@@ -31,6 +31,15 @@ const GLANCE: Duration = Duration::from_secs(1);
 ///
 /// It works in a task of its own with one report in flight and none queued, so no query ever waits
 /// for the hub. It logs once when delivery begins to fail, and once when it works again.
+///
+/// ```no_run
+/// # mod shardis { pub use shardis_monitor as monitor; }
+/// use shardis::monitor::{Monitor, fleet::Reporter};
+///
+/// # fn example(monitor: Monitor, token: String) -> Result<(), Box<dyn std::error::Error>> {
+/// let reporting = Reporter::new("https://ops.example/fleet", token, "pod-1")?.start(&monitor)?;
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
 pub struct Reporter {
     link: Link,

@@ -14,7 +14,8 @@ impl Lease {
     /// stream's only item.
     ///
     /// ```no_run
-    /// use shardis_probes::mongo::{Lease, mongodb::bson::{Document, doc}};
+    /// # use shardis_probes as shardis;
+    /// use shardis::mongo::{Lease, mongodb::bson::{Document, doc}};
     ///
     /// # fn example(db: Lease) {
     /// let orders = db.stream(|db| async move {

@@ -12,5 +12,6 @@ mod view;
 mod watched;
 
 pub use lease::Lease;
+#[doc(no_inline)]
 pub use mongodb;
 pub use node::Mongo;

@@ -1,8 +1,7 @@
 //! A MongoDB node and its options.
 
-use std::{fmt, path::Path, sync::Arc, time::Duration};
+use std::{fmt, path::Path, pin::Pin, sync::Arc, time::Duration};
 
-use futures::future::BoxFuture;
 use mongodb::{Client, Database, error::Error, options::ClientOptions};
 use shardis_core::{ConfigError, ProbeOutcome};
 
@@ -13,6 +12,14 @@ use crate::common::{kept::Kept, probe::ProbeOptions};
 ///
 /// Making one connects to nothing and needs no runtime. Options that cannot work are reported
 /// when the cluster is built.
+///
+/// ```
+/// # use shardis_probes as shardis;
+/// use shardis::mongo::Mongo;
+///
+/// let node = Mongo::new("mongodb://db-a1,db-a2/shop?replicaSet=a")?.pool_size(20);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Mongo {
     pub(super) source: Source,
     /// The size of the pool of the application's client, if calls use one.
@@ -88,7 +95,10 @@ impl Mongo {
     #[must_use]
     pub fn probe_with<F>(mut self, probe: F) -> Self
     where
-        F: for<'c> Fn(&'c mut Database) -> BoxFuture<'c, Result<ProbeOutcome, Error>>,
+        F: for<'c> Fn(
+            &'c mut Database,
+        )
+            -> Pin<Box<dyn Future<Output = Result<ProbeOutcome, Error>> + Send + 'c>>,
         F: Send + Sync + 'static,
     {
         self.probe.custom = Some(Arc::new(probe));

@@ -11,4 +11,5 @@ mod url;
 
 pub use backend::Lease;
 pub use node::Postgres;
+#[doc(no_inline)]
 pub use sqlx;

@@ -3,11 +3,11 @@
 use std::{
     fmt,
     path::Path,
+    pin::Pin,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
-use futures::future::BoxFuture;
 use shardis_core::{ConfigError, ProbeOutcome};
 use sqlx::{
     Error, Executor, PgConnection, PgPool, SqlSafeStr,
@@ -28,6 +28,19 @@ use crate::{
 ///
 /// Making one connects to nothing and needs no runtime. Options that cannot work are reported
 /// when the cluster is built.
+///
+/// ```
+/// # use shardis_probes as shardis;
+/// use shardis::postgres::{Postgres, sqlx::Executor};
+///
+/// let node = Postgres::new("postgres://app@db-a/orders")?
+///     .pool_size(20)
+///     .after_connect(|db| Box::pin(async move {
+///         db.execute("set search_path = shop").await?;
+///         Ok(())
+///     }));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Postgres {
     pub(super) source: Source,
     pub(super) options: PoolOptions<PgConnection>,
@@ -101,7 +114,9 @@ impl Postgres {
     #[must_use]
     pub fn after_connect<F>(mut self, hook: F) -> Self
     where
-        F: for<'c> Fn(&'c mut PgConnection) -> BoxFuture<'c, Result<(), Error>>,
+        F: for<'c> Fn(
+            &'c mut PgConnection,
+        ) -> Pin<Box<dyn Future<Output = Result<(), Error>> + Send + 'c>>,
         F: Send + Sync + 'static,
     {
         self.options.after_connect = Some(Arc::new(hook));
@@ -142,7 +157,10 @@ impl Postgres {
     #[must_use]
     pub fn probe_with<F>(mut self, probe: F) -> Self
     where
-        F: for<'c> Fn(&'c mut PgConnection) -> BoxFuture<'c, Result<ProbeOutcome, Error>>,
+        F: for<'c> Fn(
+            &'c mut PgConnection,
+        )
+            -> Pin<Box<dyn Future<Output = Result<ProbeOutcome, Error>> + Send + 'c>>,
         F: Send + Sync + 'static,
     {
         self.probe.custom = Some(Arc::new(probe));

@@ -14,6 +14,7 @@ mod probe;
 mod replica;
 mod url;
 
+#[doc(no_inline)]
 pub use ::redis;
 pub use dedicated::Dedicated;
 pub use lease::Lease;

@@ -3,11 +3,11 @@
 use std::{
     fmt,
     path::Path,
+    pin::Pin,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
-use futures::future::BoxFuture;
 use redis::{Client, ConnectionInfo, RedisError, RedisResult, aio::MultiplexedConnection};
 use shardis_core::{ConfigError, ProbeOutcome};
 
@@ -18,6 +18,14 @@ use crate::common::{kept::Kept, probe::ProbeOptions};
 ///
 /// Making one connects to nothing and needs no runtime. Options that cannot work are reported
 /// when the cluster is built.
+///
+/// ```
+/// # use shardis_probes as shardis;
+/// use shardis::redis::Redis;
+///
+/// let node = Redis::new("redis://cache-a:6379/0")?.dedicated_connections(8);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Redis {
     pub(super) connector: Connector,
     pub(super) from_client: bool,
@@ -82,7 +90,10 @@ impl Redis {
     #[must_use]
     pub fn probe_with<F>(mut self, probe: F) -> Self
     where
-        F: for<'c> Fn(&'c mut MultiplexedConnection) -> BoxFuture<'c, RedisResult<ProbeOutcome>>,
+        F: for<'c> Fn(
+            &'c mut MultiplexedConnection,
+        )
+            -> Pin<Box<dyn Future<Output = RedisResult<ProbeOutcome>> + Send + 'c>>,
         F: Send + Sync + 'static,
     {
         self.probe.custom = Some(Arc::new(probe));

@@ -7,8 +7,11 @@ macro_rules! lease {
         $(#[$doc])*
         ///
         /// Pass it by value to run one query. For several, pass `&mut *db` or call
-        /// [`begin`](Self::begin). Dropping it stops a query that is still running, and rolls
-        /// back a transaction that is still open.
+        /// [`begin`](Self::begin).
+        ///
+        /// # Cancellation
+        /// Dropping it stops a query that is still running, and rolls back a transaction that is
+        /// still open.
         pub struct Lease($crate::sql::Held<$driver>);
 
         const _: () = {
@@ -26,11 +29,17 @@ macro_rules! lease {
 
             impl Lease {
                 /// Starts a transaction, which is rolled back unless it is committed.
+                ///
+                /// # Cancellation
+                /// A transaction that had begun is rolled back by the time the connection is reused.
                 pub async fn begin(&mut self) -> Result<Transaction<'_, $db>, Error> {
                     self.0.connection_mut().begin().await
                 }
 
                 /// Starts a transaction with a `BEGIN` statement of your own.
+                ///
+                /// # Cancellation
+                /// As for `begin`.
                 pub async fn begin_with(
                     &mut self,
                     statement: impl SqlSafeStr,
@@ -40,6 +49,10 @@ macro_rules! lease {
 
                 /// Applies the migrations that this node lacks, as [`Migrator::run`] does. Unlike
                 /// that method's, its future can be proved `Send`.
+                ///
+                /// # Cancellation
+                /// Migrations that have ended stay applied. One that is running in a transaction is
+                /// applied whole or not at all.
                 pub async fn migrate(mut self, migrator: &Migrator) -> Result<(), Error> {
                     let connection = self.0.connection_mut();
                     Ok(migrator.run_direct(None, connection, false).await?)

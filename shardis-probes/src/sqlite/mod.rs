@@ -10,4 +10,5 @@ mod url;
 
 pub use backend::Lease;
 pub use node::Sqlite;
+#[doc(no_inline)]
 pub use sqlx;

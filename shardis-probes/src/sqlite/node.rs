@@ -3,11 +3,11 @@
 use std::{
     fmt,
     path::Path,
+    pin::Pin,
     sync::{Arc, OnceLock, atomic::AtomicBool},
     time::Duration,
 };
 
-use futures::future::BoxFuture;
 use shardis_core::{ConfigError, ProbeOutcome};
 use sqlx::{Error, Executor, SqlSafeStr, SqliteConnection};
 
@@ -24,6 +24,14 @@ const LONGEST_BUSY_TIMEOUT: Duration = Duration::from_millis(i32::MAX as u64);
 ///
 /// Making one opens nothing and needs no runtime. Options that cannot work are reported when the
 /// cluster is built.
+///
+/// ```
+/// # use shardis_probes as shardis;
+/// use shardis::sqlite::Sqlite;
+///
+/// let node = Sqlite::from_path("data/a.db")?.create_if_missing(true);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Sqlite {
     pub(super) target: Target,
     pub(super) options: PoolOptions<SqliteConnection>,
@@ -93,7 +101,9 @@ impl Sqlite {
     #[must_use]
     pub fn after_connect<F>(mut self, hook: F) -> Self
     where
-        F: for<'c> Fn(&'c mut SqliteConnection) -> BoxFuture<'c, Result<(), Error>>,
+        F: for<'c> Fn(
+            &'c mut SqliteConnection,
+        ) -> Pin<Box<dyn Future<Output = Result<(), Error>> + Send + 'c>>,
         F: Send + Sync + 'static,
     {
         self.options.after_connect = Some(Arc::new(hook));
@@ -118,7 +128,10 @@ impl Sqlite {
     #[must_use]
     pub fn probe_with<F>(mut self, probe: F) -> Self
     where
-        F: for<'c> Fn(&'c mut SqliteConnection) -> BoxFuture<'c, Result<ProbeOutcome, Error>>,
+        F: for<'c> Fn(
+            &'c mut SqliteConnection,
+        )
+            -> Pin<Box<dyn Future<Output = Result<ProbeOutcome, Error>> + Send + 'c>>,
         F: Send + Sync + 'static,
     {
         self.probe.custom = Some(Arc::new(probe));

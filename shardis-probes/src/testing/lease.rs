@@ -112,6 +112,9 @@ impl<T: Clone + Send + Sync + 'static> Lease<T> {
     }
 
     /// The node's rows as a stream.
+    ///
+    /// # Cancellation
+    /// It can be dropped at any time.
     pub fn fetch(self) -> impl Stream<Item = Result<T, FakeError>> + Send + Unpin + use<T> {
         let rows = self.node.rows();
         Rows {

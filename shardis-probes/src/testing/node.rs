@@ -21,6 +21,14 @@ use super::{FakeError, Lease, Step, lease::play, step::Action};
 ///
 /// Its probes meet what its calls do, a script aside, unless [`probe_as`](Self::probe_as) says
 /// otherwise.
+///
+/// ```
+/// # mod shardis { pub use {shardis_core::Fault, shardis_probes::testing}; }
+/// use shardis::{Fault, testing::{Fake, Step}};
+///
+/// let node = Fake::new([1, 2, 3]);
+/// node.script([Step::fail(Fault::Transient), Step::answer()]);
+/// ```
 pub struct Fake<T>(Arc<Shared<T>>);
 
 pub(super) struct Shared<T> {

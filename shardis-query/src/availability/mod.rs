@@ -17,12 +17,13 @@ const PERCENT: u64 = WHOLE / 100;
 /// that really finished. A value out of range is reported by the query or builder that gets it.
 ///
 /// ```
-/// use shardis_query::Availability;
+/// # use shardis_query as shardis;
+/// use shardis::Availability;
 ///
 /// let quorum = Availability::at_least_percent(75).and(Availability::at_least(2));
 /// assert_eq!(quorum.required(5)?, 4);
 /// assert_eq!("2 and 75%".parse::<Availability>()?, quorum);
-/// # Ok::<(), shardis_query::Error>(())
+/// # Ok::<(), shardis::Error>(())
 /// ```
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 #[must_use]
@@ -132,6 +133,7 @@ impl Availability {
     }
 
     /// Reports a value out of range, or a count that a cluster of this size could never meet.
+    #[doc(hidden)]
     pub fn validate(&self, cluster_size: usize) -> Result<(), ConfigError> {
         self.check(cluster_size).map_err(ConfigError::new)
     }

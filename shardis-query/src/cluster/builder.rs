@@ -17,6 +17,25 @@ use crate::{
 };
 
 /// The description of a [`Cluster`], from [`Cluster::builder`].
+///
+/// ```no_run
+/// # mod shardis { pub use {shardis_core::*, shardis_query::*}; }
+/// use std::time::Duration;
+/// use shardis::{Availability, Cluster, HealthOptions, PeriodicPolicy, Routing};
+///
+/// # fn example<B: shardis::Backend>(nodes: [B; 3]) -> Result<(), shardis::ConfigError> {
+/// # let [node_a, node_b, standby_b] = nodes;
+/// let cluster = Cluster::builder("orders")
+///     .shard("a", node_a)
+///     .shard("b", node_b)
+///     .replica("b", standby_b)
+///     .routing(Routing::jump())
+///     .health(PeriodicPolicy::new(HealthOptions::high_availability()))
+///     .availability(Availability::best_effort())
+///     .timeout(Duration::from_secs(2))
+///     .build()?;
+/// # Ok(()) }
+/// ```
 #[must_use]
 pub struct ClusterBuilder<B> {
     name: String,

@@ -20,6 +20,26 @@ const CLOSING: Duration = Duration::from_secs(1);
 /// The shards of one data set, on one kind of store.
 ///
 /// Clones are cheap and share everything. Dropping the last one ends every task.
+///
+/// A query names its shards ([`key`](Self::key), [`all`](Self::all), [`shards`](Self::shards),
+/// [`keys`](Self::keys) or [`scatter`](Self::scatter)), and then takes a closure, which gets a
+/// lease and runs your driver's own code on it. In these examples a function such as
+/// `count_orders` stands for that code; each store's module shows the real thing.
+///
+/// ```no_run
+/// # use {std::future::Ready, shardis_query as shardis};
+/// use std::time::Duration;
+/// use shardis::Cluster;
+///
+/// # async fn example<B: shardis_core::Backend>(
+/// #     [node_a, node_b]: [B; 2],
+/// #     count_orders: fn(B::Lease) -> Ready<Result<i64, B::Error>>,
+/// # ) -> Result<(), Box<dyn std::error::Error>> {
+/// let cluster = Cluster::builder("orders").shard("a", node_a).shard("b", node_b).build()?;
+/// let counts = cluster.all().read(|db| count_orders(db)).await?;
+/// cluster.shutdown(Duration::from_secs(30)).await;
+/// # Ok(()) }
+/// ```
 pub struct Cluster<B>(Arc<Engine<B>>);
 
 impl<B: Backend> Cluster<B> {
@@ -47,17 +67,56 @@ impl<B: Backend> Cluster<B> {
     }
 
     /// Starts a query on the shard that owns a key.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     orders_of: fn(B::Lease, i64) -> Ready<Result<Vec<String>, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let user_id = 42;
+    /// let orders = cluster.key(&user_id).read(|db| orders_of(db, user_id)).await?;
+    /// # Ok(()) }
+    /// ```
     pub fn key(&self, key: &(impl ShardKey + ?Sized)) -> KeyQuery<'_, B> {
         KeyQuery::new(&self.0, key.to_key().into_owned())
     }
 
     /// Starts a query on every shard.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// use shardis::Availability;
+    ///
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     count_orders: fn(B::Lease) -> Ready<Result<i64, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let answer = cluster.all()
+    ///     .availability(Availability::at_least_percent(75))
+    ///     .read(|db| count_orders(db))
+    ///     .await?;
+    /// for gap in answer.coverage().missing() {
+    ///     eprintln!("{}: {}", gap.shard(), gap.reason());
+    /// }
+    /// # Ok(()) }
+    /// ```
     pub fn all(&self) -> FanOut<'_, B> {
         FanOut::new(&self.0, Targets::All)
     }
 
     /// Starts a query on these shards, each asked once. An empty list gives an empty, complete
     /// answer.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     count_orders: fn(B::Lease) -> Ready<Result<i64, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let counts = cluster.shards(["a", "b"]).read(|db| count_orders(db)).await?;
+    /// # Ok(()) }
+    /// ```
     pub fn shards(&self, ids: impl IntoIterator<Item = impl Into<ShardId>>) -> FanOut<'_, B> {
         let ids = ids.into_iter().map(Into::into).collect();
         FanOut::new(&self.0, Targets::Named(ids))
@@ -67,6 +126,16 @@ impl<B: Backend> Cluster<B> {
     /// that it owns, in the order given. No keys give an empty, complete answer.
     ///
     /// For a bulk insert, implement [`ShardKey`] for your row type, and pass the rows.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     users_by_id: fn(B::Lease, Vec<i64>) -> Ready<Result<Vec<String>, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let users = cluster.keys([7, 42, 99]).rows(|db, ids| users_by_id(db, ids)).await?;
+    /// # Ok(()) }
+    /// ```
     pub fn keys<'c, K>(&'c self, keys: impl IntoIterator<Item = K>) -> Scatter<'c, B, Vec<K>>
     where
         K: ShardKey + Send + 'c,
@@ -75,6 +144,17 @@ impl<B: Backend> Cluster<B> {
     }
 
     /// Starts a query that makes one call to each of these shards, with its own input.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     set_quota: fn(B::Lease, u32) -> Ready<Result<(), B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let quotas = [("a", 500), ("b", 2000)];
+    /// cluster.scatter(quotas).write(|db, quota| set_quota(db, quota)).await?;
+    /// # Ok(()) }
+    /// ```
     pub fn scatter<'c, I: Send + 'c>(
         &'c self,
         inputs: impl IntoIterator<Item = (impl Into<ShardId>, I)>,
@@ -106,6 +186,9 @@ impl<B: Backend> Cluster<B> {
     }
 
     /// The changes of status from now on.
+    ///
+    /// # Cancellation
+    /// Dropping the future of one `next` loses no event.
     pub fn subscribe(&self) -> HealthEvents {
         self.0.tracker.subscribe()
     }

@@ -65,6 +65,19 @@ impl<'c, B: Backend> FanOut<'c, B> {
     /// At the deadline it returns what it has, if the availability allows. Once that can no longer
     /// be met it fails, and cancels the other shards.
     ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     count_orders: fn(B::Lease) -> Ready<Result<i64, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let counts = cluster.all().read(|db| count_orders(db)).await?;
+    /// for (shard, count) in counts.value() {
+    ///     println!("{shard}: {count}");
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Cancellation
     /// The connections are freed and the work stops on the servers. Health is not affected.
     pub fn read<T, F, Fut>(
@@ -86,6 +99,16 @@ impl<'c, B: Backend> FanOut<'c, B> {
 
     /// As [`read`](Self::read), with the shards' rows joined into one list in declared order. It
     /// does not sort: for a top-N, use [`stream_sorted_by`](Self::stream_sorted_by).
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     unpaid_orders: fn(B::Lease) -> Ready<Result<Vec<String>, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let (orders, coverage) = cluster.all().rows(|db| unpaid_orders(db)).await?.into_parts();
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Cancellation
     /// As for `read`.
@@ -109,6 +132,16 @@ impl<'c, B: Backend> FanOut<'c, B> {
 
     /// Runs `query` at most once on each shard's primary. It is not atomic: no shard is cancelled
     /// or undone because another failed, and the coverage, on the error too, has each outcome.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     delete_expired: fn(B::Lease) -> Ready<Result<u64, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let deleted = cluster.all().write(|db| delete_expired(db)).await?;
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Cancellation
     /// Each shard may or may not have applied the write.

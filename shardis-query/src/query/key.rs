@@ -35,6 +35,16 @@ impl<'c, B: Backend> KeyQuery<'c, B> {
 
     /// Runs `query`, which must change nothing: it may be run again, or on a replica.
     ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     balance_of: fn(B::Lease, &str) -> Ready<Result<i64, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let balance = cluster.key("ada").read(|db| balance_of(db, "ada")).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Cancellation
     /// The connection is freed and the work stops on the server. Health is not affected.
     pub fn read<T, F, Fut>(self, query: F) -> impl Future<Output = Result<T, Error>> + Send
@@ -51,6 +61,22 @@ impl<'c, B: Backend> KeyQuery<'c, B> {
 
     /// Runs `query` at most once, on the shard's primary. If it may have been applied though no
     /// reply came, the error is [`OutcomeUnknown`](crate::ErrorKind::OutcomeUnknown).
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// use shardis::ErrorKind;
+    ///
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     pay: fn(B::Lease, &str, i64) -> Ready<Result<(), B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// match cluster.key("ada").write(|db| pay(db, "ada", 100)).await {
+    ///     Ok(()) => println!("paid"),
+    ///     Err(error) if error.kind() == ErrorKind::OutcomeUnknown => println!("check first"),
+    ///     Err(error) => return Err(error),
+    /// }
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Cancellation
     /// The write may or may not have been applied.

@@ -26,6 +26,24 @@ impl<B: Backend> FanOut<'_, B> {
     ///
     /// The key comes out of the cursor, which a user can forge: bind it as a parameter.
     ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// use shardis::PageRequest;
+    ///
+    /// # struct Order { id: i64 }
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     orders_after: fn(B::Lease, Option<i64>, usize) -> Ready<Result<Vec<Order>, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// # let cursor = None;
+    /// let request = PageRequest::new("orders by id", 50).after(cursor);
+    /// let page = cluster.all()
+    ///     .page(request, |order: &Order| order.id, |db, id, count| orders_after(db, id, count))
+    ///     .await?;
+    /// let cursor = page.next_cursor();
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Cancellation
     /// As for [`read`](Self::read). The cursor stays good.
     pub fn page<T, K, F, Fut>(

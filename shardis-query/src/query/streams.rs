@@ -17,6 +17,26 @@ impl<B: Backend> FanOut<'_, B> {
     /// faster than the stream is. `query` may be run again, or on a replica, until a row has come.
     ///
     /// The timeout bounds each wait on a shard, not the whole stream.
+    ///
+    /// ```no_run
+    /// # use {futures::stream::Empty, shardis_query as shardis};
+    /// use futures::TryStreamExt;
+    ///
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     every_order: fn(B::Lease) -> Empty<Result<String, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let mut orders = cluster.all().stream(|db| every_order(db));
+    /// while let Some(order) = orders.try_next().await? {
+    ///     println!("{order}");
+    /// }
+    /// println!("{}", orders.coverage());
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Cancellation
+    /// Dropping the stream stops the work on the servers. Dropping the future of one `next` loses
+    /// no row.
     pub fn stream<'a, T, F, S>(self, query: F) -> RowStream<'a, T>
     where
         F: Fn(B::Lease) -> S + Send + Sync + 'a,
@@ -32,6 +52,23 @@ impl<B: Backend> FanOut<'_, B> {
     ///
     /// A merge needs every shard's stream open, so here `max_concurrency` limits only how many are
     /// waited on for their first row at once.
+    ///
+    /// ```no_run
+    /// # use {futures::stream::Empty, shardis_query as shardis};
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     totals_descending: fn(B::Lease) -> Empty<Result<i64, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let top = cluster.all()
+    ///     .limit(20)
+    ///     .stream_sorted_by(|a: &i64, b: &i64| b.cmp(a), |db| totals_descending(db))
+    ///     .into_answer()
+    ///     .await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Cancellation
+    /// As for `stream`.
     pub fn stream_sorted_by<'a, T, C, F, S>(self, compare: C, query: F) -> RowStream<'a, T>
     where
         C: FnMut(&T, &T) -> Ordering + Send + 'a,

@@ -39,8 +39,10 @@ impl Window {
 /// Rows from many shards, from [`FanOut::stream`](crate::FanOut::stream) or
 /// [`FanOut::stream_sorted_by`](crate::FanOut::stream_sorted_by).
 ///
-/// It ends without an error only if its availability was met. After an error it ends. Dropping it
-/// stops the work on the servers; dropping the future of one `next` loses no row.
+/// It ends without an error only if its availability was met. After an error it ends.
+///
+/// # Cancellation
+/// Dropping it stops the work on the servers. Dropping the future of one `next` loses no row.
 #[must_use = "streams do nothing unless polled"]
 pub struct RowStream<'a, T> {
     source: Option<Box<dyn Source<T> + Send + 'a>>,

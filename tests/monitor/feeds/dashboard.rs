@@ -29,9 +29,9 @@ fn seconds_ago(seconds: u64) -> u64 {
 
 fn failing(shard: &str, error: &str) -> Value {
     let fields = json!({
-        "status": "unhealthy", "reason": "active_failing", "failures_in_a_row": 6,
+        "status": "unhealthy", "reason": "active_failing", "consecutive_failures": 6,
         "last_error": error, "last_failure_unix_ms": seconds_ago(4), "events_per_second": 0.0,
-        "outage_began_unix_ms": seconds_ago(130),
+        "last_outage_start_unix_ms": seconds_ago(130),
     });
     stream(shard, fields)
 }
@@ -51,12 +51,12 @@ async fn a_feed_appears_beside_its_cluster_and_tells_a_past_outage_from_a_presen
     }
 
     let recovered = json!({
-        "outage_began_unix_ms": seconds_ago(645), "outage_ended_unix_ms": seconds_ago(600),
+        "last_outage_start_unix_ms": seconds_ago(645), "last_outage_end_unix_ms": seconds_ago(600),
         "last_error": "not primary", "last_failure_unix_ms": seconds_ago(610),
     });
     let elsewhere = json!({
         "phase": "unsubscribed", "status": null, "reason": null,
-        "outage_began_unix_ms": seconds_ago(60),
+        "last_outage_start_unix_ms": seconds_ago(60),
     });
     let behind = json!({"stale": true, "lagging": true, "lag_ms": 42e3, "unacknowledged": 256});
     feed.set(json!({

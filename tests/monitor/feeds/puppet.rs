@@ -68,8 +68,9 @@ impl MonitoredFeed for Puppet {
 pub(super) fn stream(shard: &str, fields: Value) -> Value {
     let mut stream = json!({
         "shard": shard, "phase": "active", "status": "healthy", "reason": "healthy",
-        "failures_in_a_row": 0, "last_success_unix_ms": null, "last_failure_unix_ms": null,
-        "last_error": null, "outage_began_unix_ms": null, "outage_ended_unix_ms": null,
+        "consecutive_failures": 0, "last_success_unix_ms": null, "last_failure_unix_ms": null,
+        "last_error": null, "outage_since_unix_ms": null,
+        "last_outage_start_unix_ms": null, "last_outage_end_unix_ms": null,
         "lag_ms": 40.0, "lagging": false, "stale": false, "events": 48_213,
         "events_per_second": 1.5, "unacknowledged": 0,
     });

@@ -32,7 +32,7 @@ async fn a_quiet_collection_has_no_lag_and_a_backlog_has_its_age() {
     let age = began.elapsed();
     assert!(age > SECOND * 3, "{age:?}");
 
-    let options = quick().lagging_after(SECOND);
+    let options = quick().lag_limit(SECOND);
     let mut behind = start(rig.feed("behind").pipeline(timeless).options(options)).await;
     let old = next(&mut behind).await;
     let report = stream(&behind);

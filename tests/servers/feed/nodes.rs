@@ -44,7 +44,7 @@ async fn a_killed_or_frozen_shard_holds_up_no_other_and_is_read_once_it_is_back(
         rig.insert_into(1, "items", id + 1).await;
         expect(&mut feed, &[&format!("Insert {}", id + 1)]).await;
         eventually("the stream fails", async || {
-            stream(&feed).failures_in_a_row() > 0
+            stream(&feed).consecutive_failures() > 0
         })
         .await;
         eject(&rig.cluster, "a").await;
@@ -59,7 +59,7 @@ async fn a_killed_or_frozen_shard_holds_up_no_other_and_is_read_once_it_is_back(
         }
         rig.insert(id + 3).await;
         promptly(expect(&mut feed, &[&format!("Insert {}", id + 3)])).await;
-        assert_eq!(stream(&feed).failures_in_a_row(), 0);
+        assert_eq!(stream(&feed).consecutive_failures(), 0);
     }
     assert_eq!(feed.health().stream("b").unwrap().last_error(), None);
 }

@@ -29,7 +29,7 @@ async fn is_refused(mut feed: Feed<Document>, words: &str) {
     assert_says(&error, words);
     let stream = stream(&feed);
     assert_eq!(
-        (stream.phase(), stream.failures_in_a_row()),
+        (stream.phase(), stream.consecutive_failures()),
         (StreamPhase::Terminated, 1)
     );
     let printed = format!("{error} {error:?} {:?}", feed.health());

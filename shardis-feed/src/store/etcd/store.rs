@@ -11,12 +11,24 @@ use super::{
     tls::Tls,
     wire::{self, Range, Txn},
 };
-use crate::store::{CheckpointStore, Entry, Revision, StoreError};
+use crate::store::{CheckpointStore, StoreEntry, StoreError, StoreRevision};
 
 /// Checkpoints in etcd 3.4 or later, through its JSON gateway.
 ///
 /// Calls go to one endpoint, and move to the next when it fails or when a call is dropped while
 /// waiting for it. Clones share their connections.
+///
+/// It needs the feature `etcd`.
+///
+/// ```no_run
+/// # mod shardis { pub use shardis_feed as feed; }
+/// use shardis::feed::EtcdStore;
+///
+/// let store = EtcdStore::new(["https://etcd-1:2379", "https://etcd-2:2379"])?
+///     .prefix("/shop/feeds/")
+///     .tls_root_certificate_pem(std::fs::read("etcd-ca.pem")?)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct EtcdStore {
     gateway: Arc<Gateway>,
@@ -64,7 +76,7 @@ impl EtcdStore {
     ///
     /// # Errors
     /// If it holds no certificate, or an endpoint is not `https`.
-    pub fn tls_root_certificate(mut self, pem: impl AsRef<[u8]>) -> Result<Self, ConfigError> {
+    pub fn tls_root_certificate_pem(mut self, pem: impl AsRef<[u8]>) -> Result<Self, ConfigError> {
         self.tls.trust(pem.as_ref())?;
         self.secured()
     }
@@ -73,7 +85,7 @@ impl EtcdStore {
     ///
     /// # Errors
     /// If either cannot be read, they do not belong together, or an endpoint is not `https`.
-    pub fn tls_client_certificate(
+    pub fn tls_client_certificate_pem(
         mut self,
         chain: impl AsRef<[u8]>,
         key: impl AsRef<[u8]>,
@@ -98,14 +110,18 @@ impl EtcdStore {
         format!("{}{feed}/{key}", self.prefix)
     }
 
-    async fn read(&self, feed: &str, range: serde_json::Value) -> Result<Vec<Entry>, StoreError> {
+    async fn read(
+        &self,
+        feed: &str,
+        range: serde_json::Value,
+    ) -> Result<Vec<StoreEntry>, StoreError> {
         let login = self.credentials.as_ref();
         let answer = self.gateway.call::<Range>("kv/range", &range, login);
         Ok(answer.await?.body.entries(&self.path(feed, "")))
     }
 
     /// The revision of the change, or `None` if its condition did not hold.
-    async fn change(&self, txn: serde_json::Value) -> Result<Option<Revision>, StoreError> {
+    async fn change(&self, txn: serde_json::Value) -> Result<Option<StoreRevision>, StoreError> {
         let login = self.credentials.as_ref();
         let answer = self.gateway.call::<Txn>("kv/txn", &txn, login).await?;
         match (answer.body.applied_at(), answer.doubt) {
@@ -125,8 +141,8 @@ impl CheckpointStore for EtcdStore {
         feed: &str,
         key: &str,
         value: &str,
-        expected: Option<Revision>,
-    ) -> Result<Option<Revision>, StoreError> {
+        expected: Option<StoreRevision>,
+    ) -> Result<Option<StoreRevision>, StoreError> {
         if !expected.is_none_or(wire::is_possible) {
             return Ok(None);
         }
@@ -134,17 +150,22 @@ impl CheckpointStore for EtcdStore {
         self.change(wire::put(&path, value, expected)).await
     }
 
-    async fn load(&self, feed: &str, key: &str) -> Result<Option<Entry>, StoreError> {
+    async fn load(&self, feed: &str, key: &str) -> Result<Option<StoreEntry>, StoreError> {
         let range = wire::get(&self.path(feed, key));
         Ok(self.read(feed, range).await?.pop())
     }
 
-    async fn list(&self, feed: &str) -> Result<Vec<Entry>, StoreError> {
+    async fn list(&self, feed: &str) -> Result<Vec<StoreEntry>, StoreError> {
         self.read(feed, wire::get_folder(&self.path(feed, "")))
             .await
     }
 
-    async fn delete(&self, feed: &str, key: &str, expected: Revision) -> Result<bool, StoreError> {
+    async fn delete(
+        &self,
+        feed: &str,
+        key: &str,
+        expected: StoreRevision,
+    ) -> Result<bool, StoreError> {
         if !wire::is_possible(expected) {
             return Ok(false);
         }

@@ -4,10 +4,10 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Deserializer, de::Error};
 use serde_json::{Value, json};
 
-use crate::store::{Entry, Revision};
+use crate::store::{StoreEntry, StoreRevision};
 
 /// Whether a key could be at this revision. Comparing with zero would match an absent key.
-pub(super) fn is_possible(revision: Revision) -> bool {
+pub(super) fn is_possible(revision: StoreRevision) -> bool {
     revision.get().cast_signed() > 0
 }
 
@@ -23,17 +23,17 @@ pub(super) fn get_folder(folder: &str) -> Value {
     json!({ "key": STANDARD.encode(folder), "range_end": STANDARD.encode(end) })
 }
 
-pub(super) fn put(key: &str, value: &str, expected: Option<Revision>) -> Value {
+pub(super) fn put(key: &str, value: &str, expected: Option<StoreRevision>) -> Value {
     let put = json!({ "key": STANDARD.encode(key), "value": STANDARD.encode(value) });
     only_at(key, expected, json!({ "request_put": put }))
 }
 
-pub(super) fn delete(key: &str, expected: Revision) -> Value {
+pub(super) fn delete(key: &str, expected: StoreRevision) -> Value {
     let delete = json!({ "request_delete_range": { "key": STANDARD.encode(key) } });
     only_at(key, Some(expected), delete)
 }
 
-fn only_at(key: &str, expected: Option<Revision>, change: Value) -> Value {
+fn only_at(key: &str, expected: Option<StoreRevision>, change: Value) -> Value {
     let (target, field, number) = match expected {
         Some(revision) => ("MOD", "mod_revision", revision.get()),
         None => ("CREATE", "create_revision", 0),
@@ -48,7 +48,7 @@ fn only_at(key: &str, expected: Option<Revision>, change: Value) -> Value {
 #[derive(Deserialize)]
 struct Header {
     #[serde(deserialize_with = "revision")]
-    revision: Revision,
+    revision: StoreRevision,
 }
 
 #[derive(Deserialize)]
@@ -67,16 +67,16 @@ struct Pair {
     #[serde(default, deserialize_with = "bytes")]
     value: Vec<u8>,
     #[serde(deserialize_with = "revision")]
-    mod_revision: Revision,
+    mod_revision: StoreRevision,
 }
 
 impl Range {
     /// Leaves out a key that is not text: no feed wrote it, and none could load or delete it.
-    pub(super) fn entries(&self, folder: &str) -> Vec<Entry> {
+    pub(super) fn entries(&self, folder: &str) -> Vec<StoreEntry> {
         let entry = |pair: &Pair| {
             let key = str::from_utf8(&pair.key).ok()?.strip_prefix(folder)?;
             let value = String::from_utf8_lossy(&pair.value);
-            Some(Entry::new(key, value, pair.mod_revision))
+            Some(StoreEntry::new(key, value, pair.mod_revision))
         };
         self.kvs.iter().filter_map(entry).collect()
     }
@@ -90,7 +90,7 @@ pub(super) struct Txn {
 }
 
 impl Txn {
-    pub(super) fn applied_at(&self) -> Option<Revision> {
+    pub(super) fn applied_at(&self) -> Option<StoreRevision> {
         self.succeeded.then_some(self.header.revision)
     }
 }
@@ -105,9 +105,9 @@ pub(super) struct Refusal {
     pub(super) message: String,
 }
 
-fn revision<'de, D: Deserializer<'de>>(from: D) -> Result<Revision, D::Error> {
+fn revision<'de, D: Deserializer<'de>>(from: D) -> Result<StoreRevision, D::Error> {
     let number = String::deserialize(from)?.parse();
-    number.map(Revision::new).map_err(Error::custom)
+    number.map(StoreRevision::new).map_err(Error::custom)
 }
 
 fn bytes<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u8>, D::Error> {

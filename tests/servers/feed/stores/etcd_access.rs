@@ -46,7 +46,7 @@ async fn tls_verifies_the_server_and_can_prove_the_client() {
     let read = |path: &std::path::Path| fs::read(path).unwrap();
     let trusting = |server: &EtcdServer| {
         store(server)
-            .tls_root_certificate(read(server.ca_path()))
+            .tls_root_certificate_pem(read(server.ca_path()))
             .unwrap()
     };
     let open = EtcdServer::builder().tls().start().await;
@@ -56,23 +56,23 @@ async fn tls_verifies_the_server_and_can_prove_the_client() {
     let strict = EtcdServer::builder().client_certificates().start().await;
     assert!(trusting(&strict).list("f").await.is_err());
     let (chain, key) = strict.client_certificate_paths();
-    let proven = trusting(&strict).tls_client_certificate(read(chain), read(key));
+    let proven = trusting(&strict).tls_client_certificate_pem(read(chain), read(key));
     create(&proven.unwrap(), "f", "k", "v").await;
 
     let other_key = read(open.client_certificate_paths().1);
     assert!(
         store(&strict)
-            .tls_client_certificate(read(chain), other_key)
+            .tls_client_certificate_pem(read(chain), other_key)
             .is_err()
     );
     assert_says(
-        store(&open).tls_root_certificate("ca.pem").unwrap_err(),
+        store(&open).tls_root_certificate_pem("ca.pem").unwrap_err(),
         "PEM",
     );
     let plain = EtcdStore::new([open.url().replace("https", "http")]).unwrap();
     assert_says(
         plain
-            .tls_root_certificate(read(open.ca_path()))
+            .tls_root_certificate_pem(read(open.ca_path()))
             .unwrap_err(),
         "https://",
     );

@@ -5,16 +5,16 @@ mod etcd_access;
 mod mongo;
 
 use futures::future::join_all;
-use shardis::feed::{CheckpointStore, Entry, Revision};
+use shardis::feed::{CheckpointStore, StoreEntry, StoreRevision};
 use shardis_harness::{Server, eventually};
 
 use crate::support::*;
 
-async fn create(store: &impl CheckpointStore, feed: &str, key: &str, value: &str) -> Revision {
+async fn create(store: &impl CheckpointStore, feed: &str, key: &str, value: &str) -> StoreRevision {
     store.save(feed, key, value, None).await.unwrap().unwrap()
 }
 
-async fn sorted(store: &impl CheckpointStore, feed: &str) -> Vec<Entry> {
+async fn sorted(store: &impl CheckpointStore, feed: &str) -> Vec<StoreEntry> {
     let mut entries = store.list(feed).await.unwrap();
     entries.sort_by(|a, b| a.key().cmp(b.key()));
     entries
@@ -30,13 +30,13 @@ async fn changes_need_the_current_revision(store: &impl CheckpointStore) {
     let save = async |value, expected| store.save("f", "k", value, expected).await.unwrap();
     let delete = async |expected| store.delete("f", "k", expected).await.unwrap();
     let load = async || store.load("f", "k").await.unwrap();
-    let all_fail = async |revisions: &[Revision]| {
+    let all_fail = async |revisions: &[StoreRevision]| {
         for &stale in revisions {
             assert_eq!(save("stale", Some(stale)).await, None, "{stale:?}");
             assert!(!delete(stale).await, "{stale:?}");
         }
     };
-    let made_up = [0, 1 << 40, u64::MAX].map(Revision::new);
+    let made_up = [0, 1 << 40, u64::MAX].map(StoreRevision::new);
     all_fail(&made_up).await;
     assert_eq!(load().await, None);
 
@@ -45,14 +45,14 @@ async fn changes_need_the_current_revision(store: &impl CheckpointStore) {
     let second = save("same", Some(first)).await.unwrap();
     all_fail(&made_up).await;
     all_fail(&[first]).await;
-    assert_eq!(load().await, Some(Entry::new("k", "same", second)));
+    assert_eq!(load().await, Some(StoreEntry::new("k", "same", second)));
 
     assert!(delete(second).await);
     all_fail(&[first, second]).await;
     assert_eq!((load().await, sorted(store, "f").await), (None, vec![]));
     let third = save("same", None).await.unwrap();
     all_fail(&[first, second]).await;
-    assert_eq!(load().await, Some(Entry::new("k", "same", third)));
+    assert_eq!(load().await, Some(StoreEntry::new("k", "same", third)));
 }
 
 async fn one_of_racing_writers_wins(store: &impl CheckpointStore) {
@@ -60,7 +60,7 @@ async fn one_of_racing_writers_wins(store: &impl CheckpointStore) {
     for _ in 0..5 {
         let write = |value| async move {
             let saved = store.save("race", "k", value, expected).await.unwrap();
-            saved.map(|revision| Entry::new("k", value, revision))
+            saved.map(|revision| StoreEntry::new("k", value, revision))
         };
         let outcomes = join_all(["a", "b", "c", "d", "e", "f"].map(write)).await;
         let winners: Vec<_> = outcomes.into_iter().flatten().collect();
@@ -80,7 +80,7 @@ async fn names_are_any_text_and_keep_feeds_apart(store: &impl CheckpointStore) {
         for key in keys {
             let value = format!("{feed}{key}");
             let revision = create(store, feed, key, &value).await;
-            entries.push(Entry::new(key, value, revision));
+            entries.push(StoreEntry::new(key, value, revision));
         }
         written.push((feed, entries));
     }
@@ -117,7 +117,7 @@ async fn outlasts_a_kill(store: &impl CheckpointStore, server: &Server) {
     .await;
     assert_eq!(
         sorted(store, "kill").await,
-        [Entry::new("k", "kept", revision)]
+        [StoreEntry::new("k", "kept", revision)]
     );
     assert!(store.delete("kill", "k", revision).await.unwrap());
 }

@@ -70,7 +70,7 @@ async fn a_damaged_document_is_an_empty_entry_that_can_be_replaced_or_deleted() 
     let database = server.client().database(MongoServer::DATABASE);
     let store = MongoStore::new(&database, "checkpoints");
     let raw = database.collection("checkpoints");
-    let sound = Entry::new("sound", "v", create(&store, "f", "sound", "v").await);
+    let sound = StoreEntry::new("sound", "v", create(&store, "f", "sound", "v").await);
     let revisions = [
         Bson::Null,
         "7".into(),
