@@ -25,4 +25,5 @@ pages! {
     redis: "../docs/redis.md",
     postgres: "../docs/postgres.md",
     sqlite: "../docs/sqlite.md",
+    from_sqlx: "../docs/from-sqlx.md",
 }
