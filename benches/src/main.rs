@@ -1,7 +1,7 @@
 //! Benchmarks of shardis beside its peers. Each starts the servers that it needs.
 //!
 //! ```text
-//! cargo run --release -p shardis-benches -- [NAME…]
+//! cargo run --release -p shardis-benches -- [--chart PATH] [NAME…]
 //! ```
 //!
 //! To add one, write a module that fills a `Comparison` (for rates) or calls `latency::measure`,
@@ -10,11 +10,19 @@
 // A figure from a run in which something failed is worth nothing, so every failure ends the run.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod chart;
+mod child;
 mod clients;
 mod feed;
+mod goal;
+mod idle_nodes;
 mod latency;
 mod memory;
+mod mongo;
+mod orders;
 mod postgres;
+mod reads;
+mod redis;
 mod runner;
 mod summary;
 
@@ -34,8 +42,18 @@ struct Benchmark {
 const BENCHMARKS: &[Benchmark] = &[
     Benchmark {
         name: "postgres",
-        about: "point reads and a 4-shard top-20, beside bare connections and PgPool",
+        about: "point reads and a 4-shard top-20, beside bare connections, PgPool and postgres_fdw",
         run: || Box::pin(postgres::run()),
+    },
+    Benchmark {
+        name: "redis",
+        about: "point reads and a 4-shard top-20, beside the bare Redis driver",
+        run: || Box::pin(redis::run()),
+    },
+    Benchmark {
+        name: "mongo",
+        about: "point reads and a 4-shard top-20, beside the bare MongoDB driver",
+        run: || Box::pin(mongo::run()),
     },
     Benchmark {
         name: "admission",
@@ -53,6 +71,11 @@ const BENCHMARKS: &[Benchmark] = &[
         run: || Box::pin(fan_out::run()),
     },
     Benchmark {
+        name: idle_nodes::NAME,
+        about: "memory and CPU time of 1,000 and 10,000 idle nodes under probing",
+        run: || Box::pin(idle_nodes::run()),
+    },
+    Benchmark {
         name: "keys",
         about: "100 keys on Postgres through `keys`, beside 100 `key` calls",
         run: || Box::pin(keys::run()),
@@ -63,7 +86,7 @@ const BENCHMARKS: &[Benchmark] = &[
         run: || Box::pin(merge::run()),
     },
     Benchmark {
-        name: "stream-memory",
+        name: stream_memory::NAME,
         about: "peak memory while streaming 1 and 10 million rows from Postgres",
         run: || Box::pin(stream_memory::run()),
     },
@@ -88,7 +111,7 @@ const BENCHMARKS: &[Benchmark] = &[
         run: || Box::pin(feed::throughput::run()),
     },
     Benchmark {
-        name: "feed-memory",
+        name: feed::memory::NAME,
         about: "a stalled feed's memory, 100,000 and 1 million events behind",
         run: || Box::pin(feed::memory::run()),
     },
@@ -96,23 +119,30 @@ const BENCHMARKS: &[Benchmark] = &[
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let names: Vec<String> = std::env::args().skip(1).collect();
-    if let [flag, rows, urls @ ..] = &names[..]
-        && flag == stream_memory::CHILD_FLAG
+    let mut names: Vec<String> = std::env::args().skip(1).collect();
+    if let [flag, benchmark, subject, urls @ ..] = &names[..]
+        && flag == child::FLAG
     {
-        stream_memory::child(rows, urls).await;
-        return ExitCode::SUCCESS;
-    }
-    if let [flag, collection, urls @ ..] = &names[..]
-        && flag == feed::memory::CHILD_FLAG
-    {
-        feed::memory::child(collection, urls).await;
+        match benchmark.as_str() {
+            feed::memory::NAME => feed::memory::child(subject, urls).await,
+            idle_nodes::NAME => idle_nodes::child(subject).await,
+            stream_memory::NAME => stream_memory::child(subject, urls).await,
+            _ => panic!("`{benchmark}` has no child"),
+        }
         return ExitCode::SUCCESS;
     }
     if names.iter().any(|name| name == "--help" || name == "-h") {
         print!("{}", usage());
         return ExitCode::SUCCESS;
     }
+    let chart = match names.iter().position(|name| name == "--chart") {
+        Some(at) if at + 1 == names.len() => {
+            eprint!("--chart needs a path.\n\n{}", usage());
+            return ExitCode::from(2);
+        }
+        Some(at) => names.drain(at..=at + 1).next_back(),
+        None => None,
+    };
     if let Some(name) = names
         .iter()
         .find(|name| BENCHMARKS.iter().all(|b| b.name != *name))
@@ -128,14 +158,29 @@ async fn main() -> ExitCode {
             (benchmark.run)().await;
         }
     }
+    if let Some(path) = chart
+        && let Err(problem) = write_chart(&path)
+    {
+        eprintln!("No chart was written to {path}: {problem}.");
+        return ExitCode::FAILURE;
+    }
     ExitCode::SUCCESS
 }
 
+fn write_chart(path: &str) -> Result<(), String> {
+    let ratios = goal::take_recorded();
+    if ratios.is_empty() {
+        return Err("none of these benchmarks is charted".to_owned());
+    }
+    std::fs::write(path, chart::svg(&ratios)).map_err(|error| error.to_string())
+}
+
 fn usage() -> String {
-    let mut text = "Usage: cargo run --release -p shardis-benches -- [NAME…]\n\n".to_owned();
+    let mut text =
+        "Usage: cargo run --release -p shardis-benches -- [--chart PATH] [NAME…]\n\n".to_owned();
     text += "Runs the named benchmarks, or all of them:\n";
     for Benchmark { name, about, .. } in BENCHMARKS {
         text += &format!("  {name:<15}{about}\n");
     }
-    text
+    text + "\n--chart PATH draws this run's ratios that have a goal, as an SVG image.\n"
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
 
+use crate::goal::Ratio;
 use crate::summary::{self, Rates};
 
 const ROUNDS: usize = 200;
@@ -26,7 +27,13 @@ pub(crate) struct Comparison {
     /// What the rates count, and how many of those one call stands for.
     unit: &'static str,
     per_call: usize,
-    contenders: Vec<(&'static str, Box<dyn Contender>)>,
+    contenders: Vec<Entry>,
+}
+
+struct Entry {
+    name: &'static str,
+    contender: Box<dyn Contender>,
+    goal: Option<f64>,
 }
 
 impl Comparison {
@@ -45,24 +52,51 @@ impl Comparison {
         self
     }
 
-    pub(crate) fn with(mut self, name: &'static str, contender: impl Contender + 'static) -> Self {
-        self.contenders.push((name, Box::new(contender)));
+    pub(crate) fn with(self, name: &'static str, contender: impl Contender + 'static) -> Self {
+        self.enter(name, Box::new(contender), None)
+    }
+
+    /// Adds a peer whose rate the subject should reach `goal` times. The ratio goes in the chart.
+    pub(crate) fn with_goal(
+        self,
+        name: &'static str,
+        contender: impl Contender + 'static,
+        goal: f64,
+    ) -> Self {
+        assert!(!self.contenders.is_empty(), "the subject comes first");
+        self.enter(name, Box::new(contender), Some(goal))
+    }
+
+    fn enter(
+        mut self,
+        name: &'static str,
+        contender: Box<dyn Contender>,
+        goal: Option<f64>,
+    ) -> Self {
+        self.contenders.push(Entry {
+            name,
+            contender,
+            goal,
+        });
         self
     }
 
-    /// Measures, and prints the medians and ratios.
+    /// Measures, prints the medians and ratios, and records the ratios that have a goal.
     pub(crate) async fn run(mut self) {
         let rates = self.measure().await;
         println!("{}\n{}", self.title, summary::table(&rates, self.unit));
+        let judge = |peer| summary::judge(&self.title, &rates[0], peer);
+        rates.iter().filter_map(judge).for_each(Ratio::record);
     }
 
     async fn measure(&mut self) -> Vec<Rates> {
         let mut rates = Vec::new();
-        for (name, contender) in &mut self.contenders {
-            contender.turn(WARM_UP, u64::MAX).await;
+        for entry in &mut self.contenders {
+            entry.contender.turn(WARM_UP, u64::MAX).await;
             rates.push(Rates {
-                name,
+                name: entry.name,
                 by_round: Vec::new(),
+                goal: entry.goal,
             });
         }
         let mut order: Vec<usize> = (0..rates.len()).collect();
@@ -72,7 +106,8 @@ impl Comparison {
             random.shuffle(&mut order);
             for &index in &order {
                 // With one seed for a round, the first to run would warm caches for the others.
-                let rate = self.contenders[index].1.turn(TURN, random.u64(..)).await;
+                let Entry { contender, .. } = &mut self.contenders[index];
+                let rate = contender.turn(TURN, random.u64(..)).await;
                 rates[index].by_round.push(rate * self.per_call as f64);
             }
         }

@@ -1,9 +1,13 @@
 //! Medians and ratios of measured rates.
 
+use crate::goal::Ratio;
+
 /// One contender's rate per second, in each round.
 pub(crate) struct Rates {
     pub(crate) name: &'static str,
     pub(crate) by_round: Vec<f64>,
+    /// For a peer, the least that the subject's rate should be as a multiple of this one.
+    pub(crate) goal: Option<f64>,
 }
 
 /// Each contender's median rate, and the first one's rate as a multiple of each other's.
@@ -17,12 +21,31 @@ pub(crate) fn table(all: &[Rates], unit: &str) -> String {
     };
     let mut text = line(subject) + "\n";
     for peer in peers {
-        let pairs = subject.by_round.iter().zip(&peer.by_round);
-        let [low, median, high] = quartiles(pairs.map(|(ours, theirs)| ours / theirs).collect());
+        let [low, median, high] = ratios(subject, peer);
         let (line, name) = (line(peer), subject.name);
-        text += &format!("{line}   {name} is {median:.2}× this (quartiles {low:.2}–{high:.2})\n");
+        text += &format!("{line}   {name} is {median:.2}× this (quartiles {low:.2}–{high:.2})");
+        if let Some(ratio) = judge("", subject, peer) {
+            text += &format!("   {} {:.2}", ratio.verdict(), ratio.goal);
+        }
+        text += "\n";
     }
     text
+}
+
+/// The subject's median ratio to a peer that has a goal.
+pub(crate) fn judge(work: &str, subject: &Rates, peer: &Rates) -> Option<Ratio> {
+    let [_, median, _] = ratios(subject, peer);
+    Some(Ratio {
+        work: work.to_owned(),
+        peer: peer.name.to_owned(),
+        value: median,
+        goal: peer.goal?,
+    })
+}
+
+fn ratios(subject: &Rates, peer: &Rates) -> [f64; 3] {
+    let pairs = subject.by_round.iter().zip(&peer.by_round);
+    quartiles(pairs.map(|(ours, theirs)| ours / theirs).collect())
 }
 
 fn quartiles(mut values: Vec<f64>) -> [f64; 3] {
@@ -54,16 +77,18 @@ mod tests {
                 Rates {
                     name: "ours",
                     by_round: vec![90.0, 900.0, 9.0],
+                    goal: None,
                 },
                 Rates {
                     name: "peer",
                     by_round: vec![100.0, 1000.0, 10.0],
+                    goal: Some(0.95),
                 },
             ],
             "calls",
         );
         assert!(
-            text.contains("100 calls/s   ours is 0.90× this (quartiles 0.90–0.90)"),
+            text.contains("100 calls/s   ours is 0.90× this (quartiles 0.90–0.90)   misses 0.95"),
             "{text}"
         );
     }

@@ -2,29 +2,28 @@
 //!
 //! Each feed runs in a copy of this program, so that the writing does not count towards it.
 
-use std::{process::Stdio, time::Duration};
+use std::time::Duration;
 
 use shardis::feed::{Feed, MemoryStore, Start};
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
-use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 
 use super::backlog::{self, Backlog, COLLECTION, Order};
+use crate::child::{self, Child};
 
-/// The first argument of a copy. A collection and the servers' URLs follow it.
-pub(crate) const CHILD_FLAG: &str = "--feed-memory-child";
+pub(crate) const NAME: &str = "feed-memory";
 
 /// A feed that has read nothing for this long has read all that it will.
 const QUIET: Duration = Duration::from_secs(2);
 
 pub(crate) async fn run() {
     let mut backlog = Backlog::empty().await;
-    let mut stalled = Subject::start(COLLECTION, &backlog.urls()).await;
-    let mut idle = Subject::start("never_written", &backlog.urls()).await;
+    let mut stalled = Child::start(NAME, COLLECTION, &backlog.urls());
+    let mut idle = Child::start(NAME, "never_written", &backlog.urls());
     println!("A feed over 2 MongoDB shards whose consumer is stalled, resident memory");
     let mut sizes = Vec::new();
     for events in [0, 100_000, 1_000_000] {
         backlog.grow_to(events).await;
-        let ((size, held), (idle_size, _)) = tokio::join!(stalled.measure(), idle.measure());
+        let (held, _) = tokio::join!(stalled.ask(), idle.ask());
+        let (size, idle_size) = (stalled.resident_mib(), idle.resident_mib());
         assert_eq!(held > 0, events > 0, "the feed holds {held} events");
         println!(
             "  {events:>8} events behind{size:>8.2} MiB, holding {held:>5}   idle feed{idle_size:>8.2} MiB"
@@ -35,45 +34,8 @@ pub(crate) async fn run() {
     println!("  ten times the backlog takes {ratio:.2}× the memory\n");
 }
 
-/// A copy of this program that runs one feed.
-struct Subject {
-    child: Child,
-    questions: ChildStdin,
-    answers: Lines<BufReader<ChildStdout>>,
-}
-
-impl Subject {
-    async fn start(collection: &str, urls: &[String]) -> Self {
-        let mut child = Command::new(std::env::current_exe().expect("this program's path"))
-            .args([CHILD_FLAG, collection])
-            .args(urls)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .kill_on_drop(true)
-            .spawn()
-            .expect("start a copy of this program");
-        Self {
-            questions: child.stdin.take().expect("a pipe"),
-            answers: BufReader::new(child.stdout.take().expect("a pipe")).lines(),
-            child,
-        }
-    }
-
-    /// Its resident memory in MiB, and how many events its feed holds.
-    async fn measure(&mut self) -> (f64, usize) {
-        self.questions.write_all(b"\n").await.expect("ask the copy");
-        let held = self.answers.next_line().await.ok().flatten();
-        let held = held.expect("an answer").parse().expect("a count");
-        let path = format!("/proc/{}/status", self.child.id().expect("a live copy"));
-        let status = std::fs::read_to_string(path).expect("Linux's /proc");
-        let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        let kib = size.expect("a size").trim_end_matches("kB").trim();
-        (kib.parse::<f64>().expect("a size in KiB") / 1024.0, held)
-    }
-}
-
-/// Runs a feed and takes nothing from it. It answers each line of input with how many events the
-/// feed holds, once that has settled.
+/// Runs a feed and takes nothing from it. It answers with how many events the feed holds, once
+/// that has settled.
 pub(crate) async fn child(collection: &str, urls: &[String]) {
     let cluster = backlog::cluster(urls);
     let feed = Feed::<Order>::builder("stalled", &cluster, MemoryStore::new());
@@ -89,15 +51,14 @@ pub(crate) async fn child(collection: &str, urls: &[String]) {
         );
         streams.map(|one| one.unacknowledged()).sum()
     };
-    let mut questions = BufReader::new(tokio::io::stdin()).lines();
-    while let Ok(Some(_)) = questions.next_line().await {
+    child::answer(async || {
         loop {
             let before = held();
             tokio::time::sleep(QUIET).await;
             if held() == before {
-                break;
+                return before;
             }
         }
-        println!("{}", held());
-    }
+    })
+    .await;
 }

@@ -20,7 +20,11 @@ const ROUNDS: usize = 15;
 pub(crate) async fn run() {
     let [in_memory, in_mongo, bare] = measure(EVENTS, ROUNDS).await;
     println!("A backlog of {EVENTS} inserts on 2 MongoDB shards, typed, in {ROUNDS} rounds");
-    let rates = |name, by_round| Rates { name, by_round };
+    let rates = |name, by_round| Rates {
+        name,
+        by_round,
+        goal: None,
+    };
     for ours in [
         rates("feed, MemoryStore", in_memory),
         rates("feed, MongoStore", in_mongo),

@@ -1,33 +1,15 @@
 //! The same two queries through shardis, bare connections and sqlx's pool.
 
-use std::cmp::Reverse;
-
 use futures::future::try_join_all;
 use shardis::Cluster;
 use shardis::postgres::Postgres;
 use shardis::postgres::sqlx::{self, Connection, PgConnection, PgPool};
 
-use super::shards::Key;
+use crate::orders::{Key, Order, largest};
+use crate::reads::Reader;
 
-/// An id, a total and a note.
-pub(super) type Order = (i64, i64, String);
-
-pub(super) const TOP: usize = 20;
-const POINT_SQL: &str = "select id, total, note from orders where id = $1";
+pub(super) const POINT_SQL: &str = "select id, total, note from orders where id = $1";
 pub(super) const TOP_SQL: &str = "select id, total, note from orders order by total desc limit 20";
-
-pub(super) trait Reader: Send + 'static {
-    fn point_read(&mut self, key: Key) -> impl Future<Output = Order> + Send;
-
-    /// The largest orders of all shards.
-    fn top(&mut self) -> impl Future<Output = Vec<Order>> + Send;
-}
-
-fn largest(mut orders: Vec<Order>) -> Vec<Order> {
-    orders.sort_unstable_by_key(|&(_, total, _)| Reverse(total));
-    orders.truncate(TOP);
-    orders
-}
 
 fn flatten(shards: Vec<Vec<Order>>) -> Vec<Order> {
     shards.into_iter().flatten().collect()

@@ -7,9 +7,10 @@ use itertools::Itertools;
 use shardis::Cluster;
 use shardis::postgres::{Postgres, sqlx};
 
-use super::contenders::{Order, Reader};
-use super::shards::{Key, Shards};
+use super::shards::Shards;
 use crate::clients::{Client, Clients};
+use crate::orders::{Key, Order};
+use crate::reads::Reader;
 use crate::runner::Comparison;
 
 const KEYS: usize = 100;

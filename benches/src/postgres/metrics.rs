@@ -10,13 +10,14 @@ use shardis::opentelemetry::metrics::MeterProvider;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
 use super::shards::{self, Shards};
-use super::{Work, clients};
+use crate::reads::{Reads, Work};
 use crate::runner::Comparison;
 
 const ROWS_PER_SHARD: usize = 25_000;
 
 pub(crate) async fn run() {
     let shards = Shards::start(ROWS_PER_SHARD).await;
+    let reads = Reads::new(Work::PointRead, shards.keys()).await;
     for count in [1, 8] {
         let (names, mut exported) = unbounded_channel();
         let provider = SdkMeterProvider::builder()
@@ -24,12 +25,8 @@ pub(crate) async fn run() {
             .build();
         let metered = shards::builder(&shards.urls()).meter(provider.meter("benchmark"));
         let metered = metered.build().expect("a valid cluster");
-        let mut on = clients(vec![metered; count], &shards, Work::PointRead);
-        let mut off = clients(vec![shards.cluster(); count], &shards, Work::PointRead);
-        assert!(
-            on.answers().await == off.answers().await,
-            "metrics: the rows differ"
-        );
+        let on = reads.checked(vec![metered; count]).await;
+        let off = reads.checked(vec![shards.cluster(); count]).await;
 
         provider.force_flush().expect("collect the metrics");
         let mut names = std::iter::from_fn(|| exported.try_recv().ok());

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 use shardis::postgres::{Postgres, sqlx};
 use shardis::{Availability, Cluster, HealthStatus};
 
-use super::contenders::{Order, TOP, TOP_SQL};
+use super::contenders::TOP_SQL;
 use super::shards::{Shards, cluster};
 use crate::clients::Client;
 use crate::latency::{Timed, measure};
+use crate::orders::{Order, TOP};
 
 const ROWS_PER_SHARD: usize = 25_000;
 const ROUNDS: usize = 300;

@@ -8,14 +8,9 @@ use shardis::postgres::sqlx::{self, Connection, PgConnection};
 use shardis::{Cluster, ClusterBuilder};
 use shardis_harness::PostgresServer;
 
-const IDS: [&str; 4] = ["a", "b", "c", "d"];
+use crate::orders::{self, Key, SHARDS, place, total};
 
-/// An order's id, with the position of its shard for the contenders that have no routing.
-#[derive(Clone, Copy)]
-pub(super) struct Key {
-    pub(super) id: i64,
-    pub(super) shard: usize,
-}
+pub(super) const COLUMNS: &str = "id bigint, total bigint not null, note text not null";
 
 pub(super) struct Shards {
     servers: Vec<PostgresServer>,
@@ -24,7 +19,7 @@ pub(super) struct Shards {
 
 impl Shards {
     pub(super) async fn start(rows_per_shard: usize) -> Self {
-        let servers = join_all(IDS.map(|_| start_server())).await;
+        let servers = join_all(SHARDS.map(|_| start_server())).await;
         let keys = place(&cluster(&urls(&servers)), rows_per_shard);
         let fills = servers
             .iter()
@@ -46,6 +41,10 @@ impl Shards {
         cluster(&self.urls())
     }
 
+    pub(super) fn servers(&self) -> &[PostgresServer] {
+        &self.servers
+    }
+
     pub(super) fn urls(&self) -> Vec<String> {
         urls(&self.servers)
     }
@@ -53,12 +52,6 @@ impl Shards {
     pub(super) fn keys(&self) -> Arc<[Key]> {
         Arc::clone(&self.keys)
     }
-}
-
-/// Scattered, and distinct because the modulus is a prime above every id, so that the top rows
-/// have one right order.
-pub(super) fn total(id: i64) -> i64 {
-    id * 1_103_515_245 % 2_147_483_647
 }
 
 fn urls(servers: &[PostgresServer]) -> Vec<String> {
@@ -70,30 +63,12 @@ pub(super) fn cluster(urls: &[String]) -> Cluster<Postgres> {
 }
 
 pub(super) fn builder(urls: &[String]) -> ClusterBuilder<Postgres> {
-    let mut builder = Cluster::builder("orders");
-    for (id, url) in IDS.into_iter().zip(urls) {
-        builder = builder.shard(id, Postgres::new(url).expect("a valid URL"));
-    }
-    builder
-}
-
-/// The lowest ids that give every shard the same number of rows.
-fn place(cluster: &Cluster<Postgres>, rows_per_shard: usize) -> Arc<[Key]> {
-    let mut rows = [0; IDS.len()];
-    let keys = (1_i64..).filter_map(|id| {
-        let owner = cluster.owner(&id).expect("integers can be routed");
-        let shard = IDS
-            .iter()
-            .position(|&name| name == owner.as_str())
-            .expect("a known shard");
-        rows[shard] += 1;
-        (rows[shard] <= rows_per_shard).then_some(Key { id, shard })
-    });
-    keys.take(rows_per_shard * IDS.len()).collect()
+    let node = |url| Postgres::new(url).expect("a valid URL");
+    orders::builder(urls.iter().map(node))
 }
 
 /// All rows stay in the buffers, and no background work falls into somebody's turn.
-async fn start_server() -> PostgresServer {
+pub(super) async fn start_server() -> PostgresServer {
     PostgresServer::builder()
         .setting("shared_buffers", "128MB")
         .setting("autovacuum", "off")
@@ -102,25 +77,27 @@ async fn start_server() -> PostgresServer {
 }
 
 async fn fill(server: &PostgresServer, keys: &[Key], shard: usize) {
-    let owned = keys.iter().filter(|key| key.shard == shard);
-    let ids: Vec<_> = owned.map(|key| key.id).collect();
-    server
-        .sql("create table orders (id bigint, total bigint not null, note text not null)")
-        .await;
+    let create = format!("create table orders ({COLUMNS})");
+    server.sql(&create).await;
+    insert(server, orders::ids_on(keys, shard)).await;
+    index(server, "orders").await;
+}
+
+pub(super) async fn insert(server: &PostgresServer, ids: Vec<i64>) {
     let mut db = PgConnection::connect(&server.url()).await.expect("connect");
     let totals: Vec<_> = ids.iter().copied().map(total).collect();
-    sqlx::query(
-        "insert into orders select id, total, md5(id::text) from unnest($1, $2) as t (id, total)",
-    )
-    .bind(ids)
-    .bind(totals)
-    .execute(&mut db)
-    .await
-    .expect("insert the orders");
+    let sql = "insert into orders \
+               select id, total, lpad(id::text, 32, '0') from unnest($1, $2) as t (id, total)";
+    let insert = sqlx::query(sql).bind(ids).bind(totals).execute(&mut db);
+    insert.await.expect("insert the orders");
+}
+
+/// Makes a filled table ready to be read.
+pub(super) async fn index(server: &PostgresServer, table: &str) {
     for statement in [
-        "alter table orders add primary key (id)",
-        "create index on orders (total)",
-        "vacuum (freeze, analyze) orders",
+        &format!("alter table {table} add primary key (id)"),
+        &format!("create index on {table} (total)"),
+        &format!("vacuum (freeze, analyze) {table}"),
         "checkpoint",
     ] {
         server.sql(statement).await;

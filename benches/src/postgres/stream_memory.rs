@@ -7,12 +7,11 @@ use std::time::Instant;
 use futures::TryStreamExt;
 use shardis::Cluster;
 use shardis::postgres::{Postgres, sqlx};
-use tokio::process::Command;
 
 use super::shards::{self, Shards};
+use crate::child::{self, Child};
 
-/// The first argument of a copy. The number of rows and the servers' URLs follow it.
-pub(crate) const CHILD_FLAG: &str = "--stream-memory-child";
+pub(crate) const NAME: &str = "stream-memory";
 
 const NOTE: &str = "a note of thirty-two characters.";
 /// In the select list, `generate_series` makes its rows as they are sent. After `from`, it would
@@ -25,8 +24,10 @@ pub(crate) async fn run() {
     let mut peaks = Vec::new();
     for rows in [1_000_000, 10_000_000] {
         let start = Instant::now();
-        let peak = peak_of_child(rows, &shards.urls()).await;
-        let rate = f64::from(rows) / start.elapsed().as_secs_f64();
+        let mut child = Child::start(NAME, rows, &shards.urls());
+        assert_eq!(child.ask().await, rows, "{NAME}: rows are missing");
+        let peak = child.peak_mib();
+        let rate = rows as f64 / start.elapsed().as_secs_f64();
         println!("  {rows:>8} rows{peak:>10.2} MiB{rate:>12.0} rows/s");
         peaks.push(peak);
     }
@@ -34,34 +35,15 @@ pub(crate) async fn run() {
     println!("  the second peak is {ratio:.2}× the first\n");
 }
 
-/// In MiB.
-async fn peak_of_child(rows: u32, urls: &[String]) -> f64 {
-    let output = Command::new(std::env::current_exe().expect("this program's path"))
-        .args([CHILD_FLAG, &rows.to_string()])
-        .args(urls)
-        .kill_on_drop(true)
-        .output()
-        .await
-        .expect("start a copy of this program");
-    let errors = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "stream-memory: {errors}");
-    let kib = String::from_utf8_lossy(&output.stdout)
-        .trim()
-        .parse::<f64>();
-    kib.expect("a peak in KiB") / 1024.0
-}
-
-/// Streams the rows, and prints this process's peak in KiB.
+/// Streams the rows when asked, and answers with how many arrived.
 pub(crate) async fn child(rows: &str, urls: &[String]) {
     let rows: i64 = rows.parse().expect("a number of rows");
-    stream(&shards::cluster(urls), rows / urls.len() as i64).await;
-    let status = std::fs::read_to_string("/proc/self/status").expect("Linux's /proc");
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-    println!("{}", peak.expect("a peak").trim_end_matches("kB").trim());
+    let cluster = shards::cluster(urls);
+    child::answer(async || stream(&cluster, rows / urls.len() as i64).await).await;
 }
 
 /// Checks the rows as they pass, and keeps none.
-async fn stream(cluster: &Cluster<Postgres>, per_shard: i64) {
+async fn stream(cluster: &Cluster<Postgres>, per_shard: i64) -> usize {
     let mut rows = cluster.all().stream(|db| {
         sqlx::query_as::<_, (i64, String)>(SQL)
             .bind(per_shard)
@@ -75,6 +57,7 @@ async fn stream(cluster: &Cluster<Postgres>, per_shard: i64) {
     }
     let expected = rows.coverage().total() as i64 * per_shard;
     assert_eq!((count, sum), (expected, expected * (per_shard + 1) / 2));
+    count as usize
 }
 
 #[cfg(test)]
@@ -85,6 +68,6 @@ mod tests {
     #[ignore = "needs PostgreSQL"]
     async fn every_row_arrives() {
         let shards = Shards::start(0).await;
-        stream(&shards.cluster(), 1_000).await;
+        assert_eq!(stream(&shards.cluster(), 1_000).await, 4_000);
     }
 }
