@@ -35,7 +35,7 @@ impl Key<'_> {
 
     /// The xxh3 hash, with seed 0, of the key's bytes. It is the same on every platform and in
     /// every release, so a custom router can build on it.
-    #[inline]
+    #[inline(always)]
     pub fn stable_hash(&self) -> u64 {
         match self {
             Self::Int(value) => xxh3_64(&value.to_le_bytes()),

@@ -86,12 +86,23 @@ impl<T> Answer<Vec<(ShardId, T)>> {
     }
 }
 
-impl<T> Answer<Vec<(ShardId, Vec<T>)>> {
-    /// The shards' rows in one list.
+impl<T> Answer<Vec<T>> {
+    /// Gives each value the id of its shard. There must be one for each reply.
+    pub(crate) fn by_shard(self) -> Answer<Vec<(ShardId, T)>> {
+        let ids = self
+            .coverage
+            .replies()
+            .iter()
+            .map(|reply| reply.shard().clone());
+        Answer::new(ids.zip(self.value).collect(), self.coverage)
+    }
+}
+
+impl<T> Answer<Vec<Vec<T>>> {
     pub(crate) fn concat(self) -> Answer<Vec<T>> {
         self.map(|parts| {
-            let mut rows = Vec::with_capacity(parts.iter().map(|(_, part)| part.len()).sum());
-            for (_, mut part) in parts {
+            let mut rows = Vec::with_capacity(parts.iter().map(Vec::len).sum());
+            for mut part in parts {
                 rows.append(&mut part);
             }
             rows

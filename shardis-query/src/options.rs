@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shardis_core::ReadPreference;
+use shardis_core::{LeaseRequest, ReadPreference};
 
 use crate::{Availability, Hedge, exec::Allowance};
 
@@ -27,6 +27,12 @@ impl Options {
             return Err("max_concurrency must be more than zero".into());
         }
         self.availability.check(cluster_size)
+    }
+
+    #[inline]
+    pub(crate) fn read_request(&self) -> LeaseRequest {
+        let request = LeaseRequest::read().with_preference(self.read_preference);
+        request.with_max_lag(self.max_lag)
     }
 
     /// How many of the shards that are asked must answer.

@@ -17,7 +17,7 @@ const PROBES_KEPT: usize = 16;
 /// the same in every report.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Clock {
-    start: Instant,
+    pub(super) start: Instant,
     wall: SystemTime,
 }
 
@@ -32,18 +32,6 @@ impl Clock {
     pub(super) fn wall(&self, at: Instant) -> SystemTime {
         let since = at.saturating_duration_since(self.start);
         self.wall.checked_add(since).unwrap_or(self.wall)
-    }
-
-    /// An instant as a number for an atomic: milliseconds from the start, with 0 kept for "never".
-    #[inline]
-    pub(super) fn stamp(&self, at: Instant) -> u64 {
-        let since = at.saturating_duration_since(self.start);
-        since.as_secs() * 1000 + u64::from(since.subsec_millis()) + 1
-    }
-
-    pub(super) fn unstamp(&self, stamp: u64) -> Option<SystemTime> {
-        let since = Duration::from_millis(stamp.checked_sub(1)?);
-        self.wall.checked_add(since)
     }
 }
 

@@ -8,6 +8,7 @@ mod claims;
 mod context;
 mod events;
 mod history;
+mod last_success;
 mod load;
 mod machine;
 mod node;

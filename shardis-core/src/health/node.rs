@@ -19,6 +19,7 @@ use super::{
     claims::Claims,
     context::Context,
     history::History,
+    last_success::LastSuccess,
     prober::{self, Schedule},
     ticket::Trial,
     word::Word,
@@ -38,7 +39,7 @@ struct Node {
     probe: Arc<dyn HealthProbe>,
     context: Arc<Context>,
     word: AtomicU64,
-    last_success: AtomicU64,
+    last_success: LastSuccess,
     claims: Claims,
     state: Mutex<State>,
     trial_running: Arc<AtomicBool>,
@@ -72,7 +73,7 @@ impl NodeHealth {
             address: address.map(|address| text::cause(&address).into()),
             probe,
             word: AtomicU64::new(Word::new(&verdict, 0).0),
-            last_success: AtomicU64::new(0),
+            last_success: LastSuccess::default(),
             claims: Claims::default(),
             state: Mutex::new(State {
                 judge,
@@ -94,6 +95,7 @@ impl NodeHealth {
     }
 
     /// The node's id.
+    #[inline]
     pub fn id(&self) -> &NodeId {
         &self.0.id
     }
@@ -112,6 +114,7 @@ impl NodeHealth {
 
     /// Whether it claims to be a primary, and has neither failed a probe nor been ejected or taken
     /// out since.
+    #[doc(hidden)]
     #[inline]
     pub fn claims_primary(&self) -> bool {
         self.role() == Some(Role::Primary) && self.0.claims.passed() && !self.in_maintenance()
@@ -124,6 +127,7 @@ impl NodeHealth {
     }
 
     /// Tells the policy that the node's role may have changed, so that it can probe soon.
+    #[doc(hidden)]
     pub fn doubt_role(&self) {
         self.failed(self.insist(), Fault::WrongRole, "");
     }
@@ -161,14 +165,25 @@ impl NodeHealth {
 
     /// Whether the node has not been ejected since the ticket was given. If it has, the call's
     /// outcome is no evidence.
+    #[doc(hidden)]
     #[inline]
     pub fn is_current(&self, ticket: &Ticket) -> bool {
         self.word().epoch() == ticket.epoch
     }
 
-    /// Records that a call succeeded at `now`.
+    /// Records that a call succeeded. On a healthy node, the time of that is kept to within a few
+    /// milliseconds.
     #[inline]
-    pub fn succeeded(&self, ticket: Ticket, now: Instant) {
+    pub fn succeeded(&self, ticket: Ticket) {
+        if !self.word().is_settled() || !self.0.last_success.is_of_this_tick() {
+            self.succeeded_at(ticket, Instant::now());
+        }
+    }
+
+    /// As [`succeeded`](Self::succeeded), for a caller that has just read the clock.
+    #[doc(hidden)]
+    #[inline]
+    pub fn succeeded_at(&self, ticket: Ticket, now: Instant) {
         self.note_success(now);
         if !self.word().is_settled() {
             self.record(&ticket, Evidence::Success, None, now);
@@ -189,6 +204,7 @@ impl NodeHealth {
 
     /// Records that a call reached its deadline after spending most of its time elsewhere, such as
     /// in a queue. That counts only against a node that is already in doubt.
+    #[doc(hidden)]
     pub fn timed_out_late(&self, ticket: Ticket) {
         if !self.word().is_settled() {
             self.timed_out(ticket);
@@ -200,6 +216,8 @@ impl NodeHealth {
     ///
     /// # Cancellation
     /// It can be dropped at any time.
+    #[doc(hidden)]
+    #[inline]
     pub fn given_up(&self) -> impl Future<Output = ()> + Send + '_ {
         self.0.given_up.notified()
     }
@@ -227,7 +245,7 @@ impl NodeHealth {
             status: verdict.status,
             reason: verdict.reason,
             description: state.description.clone(),
-            last_success: clock.unstamp(node.last_success.load(Ordering::Relaxed)),
+            last_success: node.last_success.read(clock),
             last_failure: history.last_failure.map(|at| clock.wall(at)),
             last_error: history.last_error.clone(),
             outage_since: history.outage_since.map(|at| clock.wall(at)),
@@ -246,6 +264,7 @@ impl NodeHealth {
     }
 
     /// Whether its policy has planned a first probe that has not ended yet.
+    #[doc(hidden)]
     pub fn awaits_first_probe(&self) -> bool {
         let state = self.0.state.lock();
         state.verdict.probe_at.is_some() && state.history.probes.is_empty()
@@ -268,11 +287,7 @@ impl NodeHealth {
 
     #[inline]
     fn note_success(&self, now: Instant) {
-        // Written at most once a millisecond, so that busy threads share the cache line in peace.
-        let stamp = self.0.context.clock.stamp(now);
-        if self.0.last_success.load(Ordering::Relaxed) < stamp {
-            self.0.last_success.store(stamp, Ordering::Relaxed);
-        }
+        self.0.last_success.note(&self.0.context.clock, now);
     }
 
     #[cold]

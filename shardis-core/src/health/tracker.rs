@@ -124,7 +124,7 @@ impl HealthTracker {
     /// Records a success, and says whether the node is tracked. Code on a hot path should keep the
     /// node's [`NodeHealth`] instead.
     pub fn record_success(&self, id: impl Into<NodeId>) -> bool {
-        let record = |node: NodeHealth| node.succeeded(node.insist(), Instant::now());
+        let record = |node: NodeHealth| node.succeeded_at(node.insist(), Instant::now());
         self.node(id).map(record).is_some()
     }
 

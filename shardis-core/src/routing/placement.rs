@@ -16,7 +16,8 @@ use crate::{ConfigError, Key, ShardId, ShardKey};
 /// A routing over a list of shards: enough to find a key's owner, with no connections.
 ///
 /// ```
-/// use shardis_core::{Placement, Routing};
+/// # use shardis_core as shardis;
+/// use shardis::{Placement, Routing};
 ///
 /// let placement = Placement::new(Routing::modulo(), ["a", "b", "c"])?;
 /// assert_eq!(placement.owner(&7)?, "b");
@@ -82,14 +83,18 @@ impl Placement {
     }
 
     /// The shard that owns a key.
+    #[inline]
     pub fn owner(&self, key: &(impl ShardKey + ?Sized)) -> Result<&ShardId, RoutingError> {
         Ok(&self.shards[self.position(key)?])
     }
 
     /// The position of a key's owner in [`shards`](Self::shards).
+    #[inline]
     pub fn position(&self, key: &(impl ShardKey + ?Sized)) -> Result<usize, RoutingError> {
         let (key, count) = (key.to_key(), self.shards.len());
-        if let Some(position) = self.pins.get(&key) {
+        if !self.pins.is_empty()
+            && let Some(position) = self.pins.get(&key)
+        {
             return Ok(*position);
         }
         match (&self.table, &key) {

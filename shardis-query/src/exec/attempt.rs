@@ -1,6 +1,6 @@
 //! One try on one node: its slot, and the evidence that it gives.
 
-use std::sync::Arc;
+use std::{future::poll_fn, pin::Pin, sync::Arc};
 
 use shardis_core::{Backend, Fault, Ticket, telemetry::Incident, text};
 use tokio::time::Instant;
@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     GapReason, Reply,
+    options::Options,
     topology::{Node, Shed},
 };
 
@@ -24,48 +25,71 @@ use crate::{
 pub(crate) struct Attempt<B> {
     node: Arc<Node<B>>,
     ticket: Option<Ticket>,
-    /// Whether it had at least half of the call's time, so that running out says something of the
-    /// node by itself.
-    had_time: bool,
-    span: Span,
-    /// Its span has been told how it ended.
-    ended: bool,
+    /// Boxed, since an attempt is moved often and mostly has none.
+    span: Option<Box<Span>>,
+    stage: Stage,
+}
+
+/// A whole word: with a byte, each move of an attempt is made in odd pieces, which stalls.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(usize)]
+enum Stage {
+    /// It has at least half of the call's time, so that running out says something of the node by
+    /// itself.
+    Timely,
+    Late,
+    /// Its span has been told how.
+    Ended,
 }
 
 impl<B: Backend> Attempt<B> {
-    /// Takes a slot on the chosen node, queueing if need be.
-    pub(crate) async fn enter(leg: Leg<'_, B>, choice: Choice<'_, B>) -> Result<Self, Miss> {
-        let Leg { call, progress, .. } = leg;
-        let Choice { node, ticket, .. } = choice;
-        if !node.gate.try_enter() {
-            progress.set(Phase::Queued);
-            // Boxed, to keep a timer out of the future of every call that does not queue.
-            Box::pin(queue(leg, node)).await?;
-        }
-        progress.set(Phase::Unsent);
-        let mut attempt = Self {
+    /// Takes a slot on the chosen node, for [`begin`](Self::begin). If none is free, this gives the
+    /// wait for one: boxed, to keep a timer out of the future of every call that does not queue.
+    #[inline]
+    pub(crate) fn take_slot<'a>(
+        leg: Leg<'a, B>,
+        node: &'a Node<B>,
+    ) -> Option<Pin<Box<impl Future<Output = Result<(), GapReason>> + use<'a, B>>>> {
+        (!node.gate.try_enter()).then(|| {
+            leg.progress.set(Phase::Queued);
+            Box::pin(queue(leg, node))
+        })
+    }
+
+    /// Becomes the owner of the slot that has just been taken.
+    #[inline(always)]
+    pub(crate) fn begin(leg: Leg<'_, B>, Choice { node, ticket, .. }: Choice<'_, B>) -> Self {
+        Self {
             node: node.clone(),
-            ticket: None,
-            had_time: progress.started(call).elapsed() <= call.options.timeout / 2,
-            span: attempt_span(&call.span, node.health.id()),
-            ended: false,
-        };
-        // The node may have been ejected while this call waited.
-        attempt.ticket = Some(if node.health.is_current(&ticket) {
-            ticket
-        } else {
-            drop(ticket);
-            choice::admit(node, &call.options)?
-        });
-        Ok(attempt)
+            ticket: Some(ticket),
+            span: attempt_span(&leg.call.span, node.health.id()),
+            stage: match leg.progress.begin_attempt(leg.call) {
+                true => Stage::Timely,
+                false => Stage::Late,
+            },
+        }
+    }
+
+    /// Asks the node's leave again, if it was ejected while this call waited.
+    #[inline]
+    pub(crate) fn confirm(&mut self, options: &Options) -> Result<(), GapReason> {
+        let health = &self.node.health;
+        if self
+            .ticket
+            .take_if(|ticket| !health.is_current(ticket))
+            .is_some()
+        {
+            self.ticket = Some(choice::admit(&self.node, options)?);
+        }
+        Ok(())
     }
 
     /// Starts a stream's wait for its later rows, each of which has a whole timeout of its own.
     pub(crate) fn streaming(mut self) -> Self {
-        self.had_time = true;
+        self.stage = Stage::Timely;
         // A trial has passed by now. Held to the end, it would keep every other call off the node.
         if let Some(trial) = self.ticket.take_if(|ticket| ticket.is_trial()) {
-            self.node.health.succeeded(trial, Instant::now());
+            self.node.health.succeeded_at(trial, Instant::now());
             self.ticket = Some(self.node.health.insist());
         }
         self
@@ -75,11 +99,12 @@ impl<B: Backend> Attempt<B> {
         self.node.backend.diagnose(error)
     }
 
+    #[inline(always)]
     pub(crate) fn succeeded(&mut self, started: Instant) -> Reply {
         let now = Instant::now();
         self.end("ok", None);
         if let Some(ticket) = self.ticket.take() {
-            self.node.health.succeeded(ticket, now);
+            self.node.health.succeeded_at(ticket, now);
         }
         Reply {
             node: self.node.health.id().clone(),
@@ -106,9 +131,12 @@ impl<B: Backend> Attempt<B> {
 
 impl<B> Attempt<B> {
     /// Tells the span how the attempt ended, and counts it if that was an error.
+    #[inline]
     fn end(&mut self, outcome: &'static str, cause: Option<&str>) {
-        if !std::mem::replace(&mut self.ended, true) {
-            end_attempt(&self.span, outcome, cause);
+        if std::mem::replace(&mut self.stage, Stage::Ended) != Stage::Ended {
+            if let Some(span) = &self.span {
+                end_attempt(span, outcome, cause);
+            }
             if cause.is_some() {
                 let health = &self.node.health;
                 health
@@ -119,9 +147,10 @@ impl<B> Attempt<B> {
     }
 
     pub(crate) fn timed_out(&mut self) {
+        let had_time = self.stage == Stage::Timely;
         self.end("timeout", Some("timed out"));
         match self.ticket.take() {
-            Some(ticket) if self.had_time => self.node.health.timed_out(ticket),
+            Some(ticket) if had_time => self.node.health.timed_out(ticket),
             Some(ticket) => self.node.health.timed_out_late(ticket),
             None => {}
         }
@@ -185,9 +214,17 @@ impl<'a, B: Backend> Timed<'a, B> {
         }
     }
 
-    /// The attempt's span, for the driver's own events to fall under.
-    pub(crate) fn span(&self) -> Span {
-        self.attempt.span.clone()
+    /// Runs the caller's work in the attempt's span, for the driver's own events to fall under.
+    #[inline]
+    pub(crate) fn within_span<F: Future>(
+        &self,
+        mut work: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> {
+        let span = self.attempt.span.as_deref();
+        poll_fn(move |cx| {
+            let _entered = span.map(Span::enter);
+            work.as_mut().poll(cx)
+        })
     }
 
     pub(crate) fn answered(mut self) {

@@ -134,6 +134,8 @@ pub(crate) fn shutting_down() -> Error {
 pub(crate) struct Progress {
     phase: AtomicU8,
     expired: AtomicBool,
+    /// Nothing has kept the leg waiting since its call began.
+    is_prompt: AtomicBool,
     own_start: OnceLock<Instant>,
 }
 
@@ -145,8 +147,19 @@ pub(crate) enum Phase {
 }
 
 impl Progress {
+    /// `is_prompt` if the leg will start as soon as its call does.
+    #[inline]
+    pub(crate) fn new(is_prompt: bool) -> Self {
+        Self {
+            is_prompt: is_prompt.into(),
+            ..Self::default()
+        }
+    }
+
+    #[inline]
     pub(crate) fn set(&self, phase: Phase) {
         self.phase.store(phase as u8, Ordering::Relaxed);
+        self.is_prompt.store(false, Ordering::Relaxed);
     }
 
     /// Says that the leg has a whole timeout from now, as one of a stream has.
@@ -154,10 +167,16 @@ impl Progress {
         self.own_start.get_or_init(Instant::now);
     }
 
-    pub(crate) fn started<B>(&self, call: &Call<B>) -> Instant {
-        self.own_start.get().copied().unwrap_or(call.started)
+    /// Whether an attempt that begins now has at least half of the leg's time. Only one that has
+    /// waited, or follows another, needs the clock to tell.
+    pub(crate) fn begin_attempt<B>(&self, call: &Call<B>) -> bool {
+        let is_prompt = self.is_prompt.load(Ordering::Relaxed);
+        self.set(Phase::Unsent);
+        let started = || self.own_start.get().copied().unwrap_or(call.started);
+        is_prompt || started().elapsed() <= call.options.timeout / 2
     }
 
+    #[inline]
     pub(crate) fn has_expired(&self) -> bool {
         self.expired.load(Ordering::Relaxed)
     }

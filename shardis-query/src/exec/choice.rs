@@ -39,7 +39,30 @@ impl Tried {
 }
 
 /// The best node that takes the call, or else why the best one would not.
+#[inline(always)]
 pub(crate) fn choose<'a, B>(
+    shard: &'a Shard<B>,
+    options: &Options,
+    access: Access,
+    tried: Tried,
+) -> Result<Choice<'a, B>, GapReason> {
+    // The usual case, in which nothing below has anything to weigh or refuse.
+    if let [node] = &shard.nodes[..]
+        && !tried.has(0)
+        && node.health.role() != Some(Role::Replica)
+        && node.health.status() == HealthStatus::Healthy
+        && let Ok(ticket) = node.health.admit()
+    {
+        return Ok(Choice {
+            node,
+            index: 0,
+            ticket,
+        });
+    }
+    weigh(shard, options, access, tried)
+}
+
+fn weigh<'a, B>(
     shard: &'a Shard<B>,
     options: &Options,
     access: Access,

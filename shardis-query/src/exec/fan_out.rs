@@ -1,103 +1,121 @@
 //! A call on many shards at once.
 
-use std::pin::pin;
+use std::{future::poll_fn, pin::pin, task::Poll};
 
-use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
-use shardis_core::{Backend, ShardId};
+use shardis_core::Backend;
 
 use super::{
-    Access, Call,
-    call::{Progress, Stop},
-    choice::{Choice, Tried, choose},
+    call::{Access, Call, Progress, Stop},
+    choice::{Tried, choose},
     leg::{Leg, Outcome, Work},
+    legs::Legs,
     tally::Tally,
 };
 use crate::{Answer, Error, GapReason};
 
-/// Runs each piece of work on the shard at its position. The values come in the order given.
-/// `rows` says how much a value counts toward the call's `max_rows`.
+/// Runs each piece of work on the shard at its position. The values come in the order given, one
+/// for each reply in the coverage. `rows` says how much a value counts toward the call's `max_rows`.
 pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
     call: &Call<B>,
-    targets: Vec<(usize, W)>,
+    targets: impl ExactSizeIterator<Item = (usize, W)>,
     rows: fn(&W::Value) -> usize,
-) -> Result<Answer<Vec<(ShardId, W::Value)>>, Error> {
-    let shards = &call.snapshot.shards;
-    let positions: Vec<usize> = targets.iter().map(|target| target.0).collect();
-    let progress: Vec<Progress> = targets.iter().map(|_| Progress::default()).collect();
-    let mut values: Vec<Option<W::Value>> = targets.iter().map(|_| None).collect();
-    let mut tally = Tally::new(targets.len(), &call.options, call.access);
-
-    let mut admitted = Vec::with_capacity(targets.len());
-    for (place, (position, work)) in targets.into_iter().enumerate() {
-        let (shard, progress) = (&shards[position], &progress[place]);
+) -> Result<Answer<Vec<W::Value>>, Error> {
+    let total = targets.len();
+    let mut haul = Haul {
+        tally: Tally::new(total, &call.options, call.access),
+        values: (0..total).map(|_| None).collect(),
+        held: 0,
+        rows,
+    };
+    let (mut seats, mut admitted) = (Vec::with_capacity(total), Vec::with_capacity(total));
+    for (place, (position, work)) in targets.enumerate() {
+        let shard = &call.snapshot.shards[position];
         match choose(shard, &call.options, call.access, Tried::default()) {
-            Ok(choice) => {
-                let leg = Leg {
-                    call,
-                    shard,
-                    progress,
-                };
-                admitted.push((place, work, leg, choice));
-            }
-            Err(reason) => tally.missed(place, reason.into()),
+            Ok(choice) => admitted.push((place, work, choice)),
+            Err(reason) => haul.tally.missed(place, reason.into()),
         }
+        seats.push((shard, Progress::new(total <= call.options.max_concurrency)));
     }
 
-    let (mut admitted, mut legs) = (admitted.into_iter(), FuturesUnordered::new());
-    if !tally.is_lost() {
-        let gather = async {
-            let mut held = 0;
-            for next in admitted.by_ref().take(call.options.max_concurrency) {
-                legs.push(start(next));
-            }
-            while let Some((place, outcome)) = legs.next().await {
-                match outcome {
-                    Ok((value, mut attempt)) => {
-                        tally.answered(place, attempt.succeeded(call.started));
-                        held += rows(&value);
-                        if held > call.options.max_rows {
-                            tally.abort(Error::too_many_rows(call.options.max_rows));
-                        }
-                        values[place] = Some(value);
+    if !haul.tally.is_lost() {
+        let (mut admitted, mut legs) = (admitted.into_iter(), Legs::new());
+        let gather = poll_fn(|cx| {
+            legs.listen(cx);
+            // Cancelling a write would only make its outcome unknown.
+            while call.access == Access::Write || !haul.tally.is_lost() {
+                if legs.running() < call.options.max_concurrency
+                    && let Some((place, work, choice)) = admitted.next()
+                {
+                    let (shard, ref progress) = seats[place];
+                    let leg = Leg {
+                        call,
+                        shard,
+                        progress,
+                    };
+                    if let Poll::Ready(outcome) = legs.start(place, || work.run(leg, choice)) {
+                        haul.add(call, place, outcome);
                     }
-                    Err(miss) => tally.missed(place, miss),
-                }
-                // Cancelling a write would only make its outcome unknown.
-                if call.access == Access::Read && tally.is_lost() {
+                } else if let Some((place, outcome)) = legs.next_ended() {
+                    haul.add(call, place, outcome);
+                } else if legs.running() > 0 {
+                    return Poll::Pending;
+                } else {
                     break;
                 }
-                if let Some(next) = admitted.next() {
-                    legs.push(start(next));
-                }
             }
-        };
+            Poll::Ready(())
+        });
         let ended = call.bound(pin!(gather)).await;
         if let Err(stop) = ended {
             if stop == Stop::Deadline && !call.options.timeout.is_zero() {
                 for (place, ..) in admitted {
                     let cause = "not asked: it was waiting its turn under max_concurrency".into();
-                    tally.missed(place, GapReason::Overloaded { cause }.into());
+                    haul.tally
+                        .missed(place, GapReason::Overloaded { cause }.into());
                 }
             }
-            for (place, progress) in progress.iter().enumerate() {
-                if tally.is_open(place) {
-                    tally.missed(place, call.cut_short(progress, stop).into());
+            for (place, (_, progress)) in seats.iter().enumerate() {
+                if haul.tally.is_open(place) {
+                    haul.tally
+                        .missed(place, call.cut_short(progress, stop).into());
                 }
             }
         }
     }
-    drop(legs);
 
-    let closed = tally.close(|place| &shards[positions[place]].id);
+    let closed = haul.tally.close(|place| &seats[place].0.id);
     call.end(closed.as_ref());
     let coverage = closed.map_err(|error| error.within(&call.engine.name))?;
-    let ids = coverage.replies().iter().map(|reply| reply.shard().clone());
-    let values = ids.zip(values.into_iter().flatten()).collect();
+    #[expect(
+        clippy::filter_map_identity,
+        reason = "unlike `flatten`, it reuses the allocation"
+    )]
+    let values = haul.values.into_iter().filter_map(|value| value).collect();
     Ok(Answer::new(values, coverage))
 }
 
-fn start<B: Backend, W: Work<B>>(
-    (place, work, leg, choice): (usize, W, Leg<'_, B>, Choice<'_, B>),
-) -> impl Future<Output = (usize, Outcome<W::Value, B>)> + Send {
-    work.run(leg, choice).map(move |outcome| (place, outcome))
+/// What the legs have brought so far.
+struct Haul<T> {
+    tally: Tally,
+    values: Vec<Option<T>>,
+    held: usize,
+    rows: fn(&T) -> usize,
+}
+
+impl<T> Haul<T> {
+    #[inline(always)]
+    fn add<B: Backend>(&mut self, call: &Call<B>, place: usize, outcome: Outcome<T, B>) {
+        match outcome {
+            Ok((value, mut attempt)) => {
+                self.tally.answered(place, attempt.succeeded(call.started));
+                self.held += (self.rows)(&value);
+                if self.held > call.options.max_rows {
+                    self.tally
+                        .abort(Error::too_many_rows(call.options.max_rows));
+                }
+                self.values[place] = Some(value);
+            }
+            Err(miss) => self.tally.missed(place, miss),
+        }
+    }
 }

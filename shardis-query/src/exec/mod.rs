@@ -8,6 +8,7 @@ mod choice;
 mod engine;
 mod fan_out;
 mod leg;
+mod legs;
 mod miss;
 mod read;
 mod single;

@@ -1,13 +1,12 @@
 //! A shard's read: its failover, retries and hedge.
 
-use std::{pin::pin, time::Duration};
+use std::{future::poll_fn, pin::pin, time::Duration};
 
 use futures::future::{Either, select};
 use shardis_core::{
-    Backend, Fault, HealthStatus, LeaseRequest, ReadPreference, telemetry::Incident, time::after,
+    Backend, Fault, HealthStatus, NodeHealth, ReadPreference, telemetry::Incident, time::after,
 };
 use tokio::time::{Instant, sleep, timeout_at};
-use tracing::Instrument;
 
 use super::{
     attempt::{Attempt, Timed},
@@ -34,44 +33,84 @@ where
 {
     type Value = T;
 
-    async fn run(self, leg: Leg<'_, B>, mut choice: Choice<'_, B>) -> Outcome<T, B> {
-        let (call, budget) = (leg.call, &leg.call.engine.budget);
-        let (mut tried, mut retries) = (Tried::default(), 0);
-        budget.earn(call.options.allowance);
-        loop {
-            let index = choice.index;
-            let delay = match call.options.hedge {
-                _ if call.options.read_preference == ReadPreference::PrimaryOnly => None,
-                Hedge::After(delay) => Some(delay),
-                Hedge::AtP95 => choice.node.latency.p95(),
-                Hedge::Off => None,
-            };
-            let outcome = match delay.filter(|_| leg.shard.nodes.len() > 1) {
-                // Boxed, since it holds two attempts and most reads need room for one.
-                Some(delay) => Box::pin(hedged(&self.0, leg, choice, delay, &mut tried)).await,
-                None => unless_ejected(&self.0, leg, choice).await,
-            };
-            let Err(miss) = outcome else {
-                return outcome;
-            };
-            match miss.fault() {
-                Some(Fault::Transient)
-                    if retries < RETRIES && budget.spend(call.options.allowance) =>
-                {
-                    let longest = BACKOFF * (1 << retries);
-                    Box::pin(sleep(longest.mul_f64(0.5 + fastrand::f64() / 2.0))).await;
-                    retries += 1;
+    #[expect(
+        clippy::manual_async_fn,
+        reason = "an `async fn` would hold its arguments twice"
+    )]
+    #[inline]
+    fn run(
+        self,
+        leg: Leg<'_, B>,
+        choice: Choice<'_, B>,
+    ) -> impl Future<Output = Outcome<T, B>> + Send {
+        async move {
+            leg.call.engine.budget.earn(leg.call.options.allowance);
+            // All but one plain attempt is boxed: a fan-out has this future once for every shard.
+            let first = if hedge_delay(leg, &choice).is_some() {
+                Ok(choice)
+            } else {
+                let index = choice.index;
+                match on_node(&self.0, leg, choice).await {
+                    Ok(answer) => return Ok(answer),
+                    Err(miss) => Err((index, miss)),
                 }
-                Some(Fault::Transient | Fault::Query | Fault::WrongRole) => return Err(miss),
-                // Not charged to the budget: the node that is left behind does no work.
-                _ => tried = tried.and(index),
-            }
-            match choose(leg.shard, &call.options, call.access, tried) {
-                Ok(next) => choice = next,
-                Err(_) => return Err(miss),
-            }
-            call.engine.count(&leg.shard.id, Incident::Retry);
+            };
+            Box::pin(persist(&self.0, leg, first)).await
         }
+    }
+}
+
+#[inline]
+fn hedge_delay<B>(leg: Leg<'_, B>, choice: &Choice<'_, B>) -> Option<Duration> {
+    let options = &leg.call.options;
+    match options.hedge {
+        _ if leg.shard.nodes.len() == 1 => None,
+        _ if options.read_preference == ReadPreference::PrimaryOnly => None,
+        Hedge::After(delay) => Some(delay),
+        Hedge::AtP95 => choice.node.latency.p95(),
+        Hedge::Off => None,
+    }
+}
+
+/// Goes on from a node that has been chosen, or from the miss of the node at a place.
+async fn persist<'a, B, Fut, T>(
+    query: &impl Fn(B::Lease) -> Fut,
+    leg: Leg<'a, B>,
+    mut next: Result<Choice<'a, B>, (usize, Miss)>,
+) -> Outcome<T, B>
+where
+    B: Backend,
+    Fut: Future<Output = Result<T, B::Error>>,
+{
+    let (call, budget) = (leg.call, &leg.call.engine.budget);
+    let (mut tried, mut retries) = (Tried::default(), 0);
+    loop {
+        let (index, miss) = match next {
+            Ok(choice) => {
+                let index = choice.index;
+                let outcome = match hedge_delay(leg, &choice) {
+                    Some(delay) => hedged(query, leg, choice, delay, &mut tried).await,
+                    None => on_node(query, leg, choice).await,
+                };
+                match outcome {
+                    Ok(answer) => return Ok(answer),
+                    Err(miss) => (index, miss),
+                }
+            }
+            Err(missed) => missed,
+        };
+        match miss.fault() {
+            Some(Fault::Transient) if retries < RETRIES && budget.spend(call.options.allowance) => {
+                let longest = BACKOFF * (1 << retries);
+                sleep(longest.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+                retries += 1;
+            }
+            Some(Fault::Transient | Fault::Query | Fault::WrongRole) => return Err(miss),
+            // Not charged to the budget: the node that is left behind does no work.
+            _ => tried = tried.and(index),
+        }
+        next = Ok(choose(leg.shard, &call.options, call.access, tried).map_err(|_| miss)?);
+        call.engine.count(&leg.shard.id, Incident::Retry);
     }
 }
 
@@ -91,7 +130,7 @@ where
     let (call, others) = (leg.call, tried.and(choice.index));
     let degraded = |choice: &Choice<'_, B>| choice.node.health.status() == HealthStatus::Degraded;
     let first_degraded = degraded(&choice);
-    let mut first = pin!(unless_ejected(query, leg, choice));
+    let mut first = pin!(on_node(query, leg, choice));
     if let Ok(outcome) = timeout_at(after(Instant::now(), delay), first.as_mut()).await {
         return outcome;
     }
@@ -105,7 +144,7 @@ where
     };
     call.engine.count(&leg.shard.id, Incident::Hedge);
     let index = second.index;
-    let (first, second) = match select(first, pin!(unless_ejected(query, leg, second))).await {
+    let (first, second) = match select(first, pin!(on_node(query, leg, second))).await {
         Either::Left((Ok(answer), _)) | Either::Right((Ok(answer), _)) => return Ok(answer),
         // A replica that lags may still have the row that the first node says is gone.
         Either::Left((Err(miss), _)) if miss.is_fatal(call.access) => return Err(miss),
@@ -120,59 +159,72 @@ where
 }
 
 /// Reads on one node, and stops waiting for it if a probe ejects it.
-async fn unless_ejected<B, Fut, T>(
+#[expect(
+    clippy::manual_async_fn,
+    reason = "an `async fn` would hold its arguments twice"
+)]
+#[inline]
+fn on_node<B, Fut, T>(
     query: &impl Fn(B::Lease) -> Fut,
     leg: Leg<'_, B>,
     choice: Choice<'_, B>,
-) -> Outcome<T, B>
+) -> impl Future<Output = Outcome<T, B>>
 where
     B: Backend,
     Fut: Future<Output = Result<T, B::Error>>,
 {
-    let health = &choice.node.health;
-    tokio::select! {
-        biased;
-        outcome = on_node(query, leg, choice) => outcome,
-        () = health.given_up(), if !leg.call.options.availability.ignore_health => {
-            Err(Miss::from(GapReason::Failed {
-                fault: Fault::Node,
-                cause: format!("ejected during the call: {}", health.report().description()),
-            }))
-        }
+    async move {
+        let node = &**choice.node;
+        let mut given_up = pin!(node.health.given_up());
+        let mut read = pin!(async {
+            if let Some(queueing) = Attempt::take_slot(leg, choice.node) {
+                queueing.await?;
+            }
+            let mut attempt = Attempt::begin(leg, choice);
+            attempt.confirm(&leg.call.options)?;
+            let timed = Timed::new(&mut attempt, leg);
+            let mut fresh = false;
+            let value = loop {
+                let lease = match node
+                    .backend
+                    .lease_for(leg.call.options.read_request())
+                    .await
+                {
+                    Ok(lease) => lease,
+                    Err(error) => return Err(timed.failed(node.backend.diagnose(&error), error)),
+                };
+                let error = match timed.within_span(pin!(query(lease))).await {
+                    Ok(value) => break value,
+                    Err(error) => error,
+                };
+                // A kept connection that died while idle says nothing of the node as it is now.
+                let fault = node.backend.diagnose(&error);
+                if fresh || fault != Fault::Node || !node.backend.may_be_stale(&error) {
+                    return Err(timed.failed(fault, error));
+                }
+                fresh = true;
+            };
+            timed.answered();
+            Ok((value, attempt))
+        });
+        poll_fn(move |cx| {
+            let polled = read.as_mut().poll(cx);
+            if polled.is_ready() || leg.call.options.availability.ignore_health {
+                return polled;
+            }
+            given_up
+                .as_mut()
+                .poll(cx)
+                .map(|()| Err(ejected(&node.health)))
+        })
+        .await
     }
 }
 
-async fn on_node<B, Fut, T>(
-    query: &impl Fn(B::Lease) -> Fut,
-    leg: Leg<'_, B>,
-    choice: Choice<'_, B>,
-) -> Outcome<T, B>
-where
-    B: Backend,
-    Fut: Future<Output = Result<T, B::Error>>,
-{
-    let (backend, options) = (&*choice.node.backend, &leg.call.options);
-    let request = LeaseRequest::read().with_preference(options.read_preference);
-    let request = request.with_max_lag(options.max_lag);
-    let mut attempt = Attempt::enter(leg, choice).await?;
-    let timed = Timed::new(&mut attempt, leg);
-    let mut fresh = false;
-    let value = loop {
-        let lease = match backend.lease_for(request).await {
-            Ok(lease) => lease,
-            Err(error) => return Err(timed.failed(backend.diagnose(&error), error)),
-        };
-        let error = match query(lease).instrument(timed.span()).await {
-            Ok(value) => break value,
-            Err(error) => error,
-        };
-        // A kept connection that died while idle says nothing of the node as it is now.
-        let fault = backend.diagnose(&error);
-        if fresh || fault != Fault::Node || !backend.may_be_stale(&error) {
-            return Err(timed.failed(fault, error));
-        }
-        fresh = true;
-    };
-    timed.answered();
-    Ok((value, attempt))
+#[cold]
+fn ejected(health: &NodeHealth) -> Miss {
+    Miss::from(GapReason::Failed {
+        fault: Fault::Node,
+        cause: format!("ejected during the call: {}", health.report().description()),
+    })
 }

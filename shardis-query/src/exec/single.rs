@@ -46,7 +46,7 @@ async fn run<B: Backend, W: Work<B>>(
     shard: &Shard<B>,
     work: W,
 ) -> Outcome<W::Value, B> {
-    let progress = Progress::default();
+    let progress = Progress::new(true);
     let leg = Leg {
         call,
         shard,

@@ -48,6 +48,7 @@ impl Tally {
         matches!(self.entries[place], Entry::Open)
     }
 
+    #[inline(always)]
     pub(crate) fn answered(&mut self, place: usize, reply: Reply) {
         self.entries[place] = Entry::Answered(reply);
     }
@@ -68,6 +69,7 @@ impl Tally {
     }
 
     /// Whether the call fails, whatever its open shards go on to do.
+    #[inline]
     pub(crate) fn is_lost(&self) -> bool {
         let short = self.entries.len() - self.missing < self.required;
         short || self.fatal.is_some() || self.verdict.is_some()

@@ -29,8 +29,9 @@ pub(crate) fn query_span(cluster: &str, access: Access, options: &Options) -> Sp
     )
 }
 
-pub(crate) fn attempt_span(query: &Span, node: &NodeId) -> Span {
-    info_span!(
+#[inline]
+pub(crate) fn attempt_span(query: &Span, node: &NodeId) -> Option<Box<Span>> {
+    let span = info_span!(
         target: "shardis::query",
         parent: query,
         "shardis.attempt",
@@ -39,7 +40,8 @@ pub(crate) fn attempt_span(query: &Span, node: &NodeId) -> Span {
         outcome = Empty,
         cause = Empty,
         otel.status_code = Empty,
-    )
+    );
+    (!span.is_disabled()).then(|| Box::new(span))
 }
 
 /// Records how an attempt ended: `ok`, `cancelled`, `timeout`, or the class of its fault.

@@ -1,8 +1,9 @@
 //! A shard's write, which has one attempt.
 
+use std::pin::pin;
+
 use shardis_core::{Backend, Fault, LeaseRequest};
 use tokio::time::Instant;
-use tracing::Instrument;
 
 use super::{
     attempt::{Attempt, Timed},
@@ -26,7 +27,11 @@ where
 
     async fn run(self, leg: Leg<'_, B>, choice: Choice<'_, B>) -> Outcome<T, B> {
         let (call, backend) = (leg.call, &*choice.node.backend);
-        let mut attempt = Attempt::enter(leg, choice).await?;
+        if let Some(queueing) = Attempt::take_slot(leg, choice.node) {
+            queueing.await?;
+        }
+        let mut attempt = Attempt::begin(leg, choice);
+        attempt.confirm(&leg.call.options)?;
         let timed = Timed::new(&mut attempt, leg);
         let fail = |timed: Timed<'_, B>, error| {
             let fault = backend.diagnose(&error);
@@ -47,7 +52,8 @@ where
             return Err(call.timed_out().into());
         }
         leg.progress.set(Phase::Sent);
-        match (self.0)(lease).instrument(timed.span()).await {
+        let written = timed.within_span(pin!((self.0)(lease))).await;
+        match written {
             Ok(value) => {
                 timed.answered();
                 Ok((value, attempt))

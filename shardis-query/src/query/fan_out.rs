@@ -92,8 +92,8 @@ impl<'c, B: Backend> FanOut<'c, B> {
         async move {
             let call = self.begin_whole(Access::Read)?;
             let positions = self.targets.positions(&call)?.into_iter();
-            let work = positions.map(|at| (at, Reading(&query))).collect();
-            fan_out(&call, work, |_| 0).await
+            let work = positions.map(|at| (at, Reading(&query)));
+            fan_out(&call, work, |_| 0).await.map(Answer::by_shard)
         }
     }
 
@@ -124,7 +124,7 @@ impl<'c, B: Backend> FanOut<'c, B> {
         async move {
             let call = Call::begin(self.engine, &self.overrides, Access::Read)?;
             let positions = self.targets.positions(&call)?.into_iter();
-            let work = positions.map(|at| (at, Reading(&query))).collect();
+            let work = positions.map(|at| (at, Reading(&query)));
             let answer = fan_out(&call, work, Vec::len).await?;
             Ok(answer.concat().map(|rows| self.window.cut(rows)))
         }
@@ -157,8 +157,8 @@ impl<'c, B: Backend> FanOut<'c, B> {
         async move {
             let call = self.begin_whole(Access::Write)?;
             let positions = self.targets.positions(&call)?.into_iter();
-            let work = positions.map(|at| (at, Writing(&query))).collect();
-            fan_out(&call, work, |_| 0).await
+            let work = positions.map(|at| (at, Writing(&query)));
+            fan_out(&call, work, |_| 0).await.map(Answer::by_shard)
         }
     }
 }

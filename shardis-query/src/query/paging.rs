@@ -110,7 +110,8 @@ impl<B: Backend> FanOut<'_, B> {
                 ));
             }
             call.options.finished = targets.len() - work.len();
-            let (parts, coverage) = fan_out(&call, work, Vec::len).await?.into_parts();
+            let answer = fan_out(&call, work.into_iter(), Vec::len).await?;
+            let (parts, coverage) = answer.by_shard().into_parts();
 
             let batch = |(id, rows)| (place(&id), listing.shards[place(&id)], rows);
             let batches = parts.into_iter().map(batch).collect();

@@ -92,6 +92,7 @@ impl<'c, B: Backend, I: Send + 'c> Scatter<'c, B, I> {
         async move {
             self.run(Access::Read, |input| reading(&query, input), |_| 0)
                 .await
+                .map(Answer::by_shard)
         }
     }
 
@@ -132,7 +133,9 @@ impl<'c, B: Backend, I: Send + 'c> Scatter<'c, B, I> {
         async move {
             let query = &query;
             let work = |input| Writing(move |lease| query(lease, input));
-            self.run(Access::Write, work, |_| 0).await
+            self.run(Access::Write, work, |_| 0)
+                .await
+                .map(Answer::by_shard)
         }
     }
 
@@ -141,14 +144,14 @@ impl<'c, B: Backend, I: Send + 'c> Scatter<'c, B, I> {
         access: Access,
         work: impl Fn(I) -> W,
         rows: fn(&W::Value) -> usize,
-    ) -> Result<Answer<Vec<(ShardId, W::Value)>>, Error> {
+    ) -> Result<Answer<Vec<W::Value>>, Error> {
         let call = Call::begin(self.engine, &self.overrides, access)?;
         let (mut targets, mut keys) = (Vec::new(), BTreeMap::new());
         for (position, (input, owned)) in (self.deal)(&call)? {
             targets.push((position, work(input)));
             keys.insert(&call.snapshot.shards[position].id, owned);
         }
-        let mut result = fan_out(&call, targets, rows).await;
+        let mut result = fan_out(&call, targets.into_iter(), rows).await;
         let coverage = match &mut result {
             Ok(answer) => Some(&mut answer.coverage),
             Err(error) => error.coverage_mut(),

@@ -58,6 +58,7 @@ impl Gate {
     }
 
     /// Takes a slot if one is free. Whoever gets one must [`leave`](Self::leave).
+    #[inline]
     pub(crate) fn try_enter(&self) -> bool {
         self.slots.try_acquire().map(|slot| slot.forget()).is_ok()
     }
@@ -101,6 +102,7 @@ impl Gate {
         )
     }
 
+    #[inline]
     pub(crate) fn leave(&self) {
         self.slots.add_permits(1);
     }
