@@ -131,14 +131,9 @@ expect "[2, 4, 1, 3]; 2 of 2 shards answered" \
 
 heading "Package"
 cd "$repository"
-# --workspace takes the members with `publish = false` too, and those cannot all be packaged.
-excluded=()
-for member in $(cargo tree --locked --workspace --depth 0 --format '{p}' | cut -d ' ' -f 1); do
-    if [[ " ${published[*]} " != *" $member "* ]]; then excluded+=(--exclude "$member"); fi
-done
 # The build below verifies them. Offline, or it would update the registry's index once for each.
 cargo fetch --quiet --locked
-cargo package --quiet --frozen --workspace "${excluded[@]}" --no-verify --target-dir "$work/target"
+cargo package --quiet --frozen --workspace --no-verify --target-dir "$work/target"
 patches=
 for crate in "${published[@]}"; do
     folder=$work/packaged/crates/$crate

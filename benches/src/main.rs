@@ -1,7 +1,7 @@
 //! Benchmarks of shardis beside its peers. Each starts the servers that it needs.
 //!
 //! ```text
-//! cargo run --release -p shardis-benches -- [--chart PATH] [NAME…]
+//! benches/run.sh [--chart PATH] [NAME…]
 //! ```
 //!
 //! To add one, write a module that fills a `Comparison` (for rates) or calls `latency::measure`,
@@ -176,8 +176,7 @@ fn write_chart(path: &str) -> Result<(), String> {
 }
 
 fn usage() -> String {
-    let mut text =
-        "Usage: cargo run --release -p shardis-benches -- [--chart PATH] [NAME…]\n\n".to_owned();
+    let mut text = "Usage: benches/run.sh [--chart PATH] [NAME…]\n\n".to_owned();
     text += "Runs the named benchmarks, or all of them:\n";
     for Benchmark { name, about, .. } in BENCHMARKS {
         text += &format!("  {name:<15}{about}\n");

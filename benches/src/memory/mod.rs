@@ -4,3 +4,4 @@ pub(crate) mod admission;
 pub(crate) mod fan_out;
 pub(crate) mod merge;
 pub(crate) mod routing;
+mod spin;

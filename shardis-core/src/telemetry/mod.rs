@@ -8,6 +8,7 @@ mod instruments;
 mod totals;
 
 use std::{
+    fmt,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -69,6 +70,12 @@ pub struct Telemetry {
     by_outcome: [[KeyValue; 2]; 3],
     meters: ArcSwap<Vec<Arc<Instruments>>>,
     tallies: Tallies,
+}
+
+impl fmt::Debug for Telemetry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Telemetry").finish_non_exhaustive()
+    }
 }
 
 impl Telemetry {
