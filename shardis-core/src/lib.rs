@@ -5,6 +5,7 @@
 
 mod backend;
 mod config_error;
+mod gauges;
 mod health;
 mod id;
 mod key;

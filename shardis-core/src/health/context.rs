@@ -32,7 +32,7 @@ impl Context {
         self.announcer.announce(event);
         self.note_status(&event.node, event.status);
         if !event.status.serves() && event.reason != HealthReason::Maintenance {
-            self.telemetry.ejected(&event.node, event.reason);
+            self.telemetry.ejected(&event.node, event.reason.as_str());
         }
     }
 

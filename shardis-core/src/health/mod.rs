@@ -7,6 +7,7 @@
 mod claims;
 mod context;
 mod events;
+mod handle;
 mod history;
 mod last_success;
 mod load;
@@ -25,8 +26,8 @@ mod tracker;
 mod word;
 
 pub use events::{HealthEvent, HealthEvents};
+pub use handle::NodeHealth;
 pub use load::Load;
-pub use node::NodeHealth;
 pub use options::HealthOptions;
 pub use policies::{NoOpPolicy, PeriodicPolicy, ReactivePolicy};
 pub use policy::{Evidence, HealthPolicy, Judge, Verdict};

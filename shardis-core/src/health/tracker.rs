@@ -9,7 +9,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
     HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthReport, NodeHealth,
-    context::Context, events::Announcer, history::Clock, outages::Outages,
+    context::Context, events::Announcer, history::Clock, node::Node, outages::Outages,
 };
 use crate::{ConfigError, Fault, HealthProbe, NodeId, telemetry::Telemetry};
 
@@ -91,7 +91,8 @@ impl HealthTracker {
     ) -> NodeHealth {
         let id = id.into();
         let judge = self.policy.judge(&id, Instant::now());
-        let node = NodeHealth::start(id.clone(), address, probe, judge, self.context.clone());
+        let node = Node::start(id.clone(), address, probe, judge, self.context.clone());
+        let node = NodeHealth(node);
         if let Some(replaced) = self.nodes.insert(id, node.clone()) {
             replaced.retire();
         }

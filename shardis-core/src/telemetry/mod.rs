@@ -3,48 +3,23 @@
 //! Every label value is an id or the name of an enum's variant, so that no key or error text can
 //! reach a label or multiply the series.
 
-mod gauges;
 mod instruments;
+pub(crate) mod labels;
 mod totals;
 
-use std::{
-    fmt,
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{fmt, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
 use instruments::Instruments;
+use labels::{node_label, reason_label, shard_label, status_label};
 use opentelemetry::{
     KeyValue,
     metrics::{Counter, Meter},
 };
-pub use totals::QueryTotals;
 use totals::Tallies;
+pub use totals::{Outcome, QueryTotals};
 
-use crate::{HealthReason, HealthStatus, Monitored, NodeId, ShardId};
-
-/// How a query ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
-    /// Every targeted shard answered.
-    Complete,
-    /// Enough did.
-    Partial,
-    /// It gave an error.
-    Failed,
-}
-
-impl Outcome {
-    /// The name used in labels and spans.
-    pub const fn as_str(self) -> &'static str {
-        match self {
-            Self::Complete => "complete",
-            Self::Partial => "partial",
-            Self::Failed => "failed",
-        }
-    }
-}
+use crate::{NodeId, ShardId};
 
 /// Something that is counted for a shard.
 #[derive(Debug, Clone, Copy)]
@@ -97,9 +72,8 @@ impl Telemetry {
             .rcu(|meters| [meters.as_slice(), std::slice::from_ref(&added)].concat());
     }
 
-    /// Has this meter read the gauges from `source`, for as long as that lives.
-    pub fn add_gauges(&self, meter: &Meter, source: &Weak<dyn Monitored>) {
-        gauges::register(meter, &self.cluster, source);
+    pub(crate) fn cluster_label(&self) -> &KeyValue {
+        &self.cluster
     }
 
     /// How many queries have ended in each way.
@@ -135,15 +109,12 @@ impl Telemetry {
         });
     }
 
-    pub(crate) fn ejected(&self, node: &NodeId, reason: HealthReason) {
-        let labels = [
-            node_label(node),
-            KeyValue::new("health.reason", reason.as_str()),
-        ];
+    pub(crate) fn ejected(&self, node: &NodeId, reason: &'static str) {
+        let labels = [node_label(node), reason_label(reason)];
         self.add(node.shard(), labels, |meter| &meter.ejections);
     }
 
-    pub(crate) fn probed(&self, node: &NodeId, found: HealthStatus, took: Duration) {
+    pub(crate) fn probed(&self, node: &NodeId, found: &'static str, took: Duration) {
         let labels = [
             self.cluster.clone(),
             shard_label(node.shard()),
@@ -170,16 +141,4 @@ impl Telemetry {
 
 fn millis(duration: Duration) -> f64 {
     duration.as_secs_f64() * 1e3
-}
-
-fn shard_label(shard: &ShardId) -> KeyValue {
-    KeyValue::new("shard.id", shard.shared())
-}
-
-fn node_label(node: &NodeId) -> KeyValue {
-    KeyValue::new("node.id", node.to_string())
-}
-
-fn status_label(status: HealthStatus) -> KeyValue {
-    KeyValue::new("health.status", status.as_str())
 }

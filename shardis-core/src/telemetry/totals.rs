@@ -1,10 +1,30 @@
-//! How many of a cluster's queries have ended in each way.
+//! The ways in which a query can end, and how many of a cluster's have ended in each.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::Serialize;
 
-use super::Outcome;
+/// How a query ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    /// Every targeted shard answered.
+    Complete,
+    /// Enough did.
+    Partial,
+    /// It gave an error.
+    Failed,
+}
+
+impl Outcome {
+    /// The name used in labels and spans.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Complete => "complete",
+            Self::Partial => "partial",
+            Self::Failed => "failed",
+        }
+    }
+}
 
 /// A cluster's queries since it was built, by how they ended. Abandoned ones are not counted.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]

@@ -1,4 +1,6 @@
 //! The metrics that are read from a cluster's health when they are collected.
+//!
+//! They are not in `telemetry`, which health records to and so must lie below it.
 
 use std::sync::Weak;
 
@@ -7,13 +9,25 @@ use opentelemetry::{
     metrics::{AsyncInstrument, Meter},
 };
 
-use super::{node_label, shard_label, status_label};
-use crate::{ClusterHealth, HealthReport, Monitored};
+use crate::{
+    ClusterHealth, HealthReport, Monitored,
+    telemetry::{
+        Telemetry,
+        labels::{node_label, reason_label, shard_label, status_label},
+    },
+};
 
 /// A value, and its labels beside the cluster's.
 type Point<T> = (T, Vec<KeyValue>);
 
-pub(super) fn register(meter: &Meter, cluster: &KeyValue, source: &Weak<dyn Monitored>) {
+impl Telemetry {
+    /// Has this meter read the gauges from `source`, for as long as that lives.
+    pub fn add_gauges(&self, meter: &Meter, source: &Weak<dyn Monitored>) {
+        register(meter, self.cluster_label(), source);
+    }
+}
+
+fn register(meter: &Meter, cluster: &KeyValue, source: &Weak<dyn Monitored>) {
     let gauge =
         |name: &'static str, about: &'static str, read: fn(&ClusterHealth) -> Vec<Point<u64>>| {
             let gauge = meter.u64_observable_gauge(name).with_description(about);
@@ -36,7 +50,12 @@ pub(super) fn register(meter: &Meter, cluster: &KeyValue, source: &Weak<dyn Moni
         |health| {
             let shards = health.shards().iter();
             shards
-                .map(|s| (1, vec![shard_label(s.id()), status_label(s.status())]))
+                .map(|s| {
+                    (
+                        1,
+                        vec![shard_label(s.id()), status_label(s.status().as_str())],
+                    )
+                })
                 .collect()
         },
     );
@@ -45,8 +64,8 @@ pub(super) fn register(meter: &Meter, cluster: &KeyValue, source: &Weak<dyn Moni
         "1, with the node's present status and reason",
         |health| {
             per_node(health, |node, labels| {
-                let reason = KeyValue::new("health.reason", node.reason().as_str());
-                labels.extend([status_label(node.status()), reason]);
+                let reason = reason_label(node.reason().as_str());
+                labels.extend([status_label(node.status().as_str()), reason]);
                 Some(1)
             })
         },
