@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use shardis_core::{LeaseRequest, ReadPreference};
 
-use crate::{Availability, Hedge, exec::Allowance};
+use crate::{Availability, Hedge};
 
 /// The options that a query runs with.
 #[derive(Debug, Clone, Copy)]
@@ -19,6 +19,14 @@ pub(crate) struct Options {
     pub(crate) allowance: Allowance,
     /// Shards that gave all they had on earlier pages. They are not asked, and count as answered.
     pub(crate) finished: usize,
+}
+
+/// How many hedges and retries there may be.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Allowance {
+    pub(crate) percent: u32,
+    /// Extra attempts per second that need no savings.
+    pub(crate) floor: u32,
 }
 
 impl Options {

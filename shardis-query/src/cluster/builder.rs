@@ -49,8 +49,15 @@ pub struct ClusterBuilder<B> {
     limits: Limits,
 }
 
+impl<B: Backend> Cluster<B> {
+    /// Starts describing a cluster. Its name appears in errors, logs and metrics.
+    pub fn builder(name: impl Into<String>) -> ClusterBuilder<B> {
+        ClusterBuilder::new(name.into())
+    }
+}
+
 impl<B: Backend> ClusterBuilder<B> {
-    pub(super) fn new(name: String) -> Self {
+    fn new(name: String) -> Self {
         Self {
             name,
             shards: Vec::new(),

@@ -43,11 +43,6 @@ const CLOSING: Duration = Duration::from_secs(1);
 pub struct Cluster<B>(Arc<Engine<B>>);
 
 impl<B: Backend> Cluster<B> {
-    /// Starts describing a cluster. Its name appears in errors, logs and metrics.
-    pub fn builder(name: impl Into<String>) -> ClusterBuilder<B> {
-        ClusterBuilder::new(name.into())
-    }
-
     /// The cluster's name.
     pub fn name(&self) -> &str {
         &self.0.name

@@ -8,17 +8,12 @@ use std::{
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::options::Allowance;
+
 /// What one extra attempt costs; a read earns its percentage.
 const PRICE: u32 = 100;
 /// Savings stop here, so that a long calm cannot pay for a storm.
 const MOST_SAVED: u32 = 100 * PRICE;
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Allowance {
-    pub(crate) percent: u32,
-    /// Extra attempts per second that need no savings.
-    pub(crate) floor: u32,
-}
 
 #[derive(Default)]
 pub(crate) struct Budget {

@@ -16,18 +16,12 @@ use tokio::{
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::Span;
 
-use super::{Engine, trace::query_span};
+use super::{Access, Engine, trace::query_span};
 use crate::{
     Error, ErrorKind, GapReason,
     options::{Options, Overrides},
     topology::Snapshot,
 };
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Access {
-    Read,
-    Write,
-}
 
 pub(crate) struct Call<B> {
     pub(crate) engine: Arc<Engine<B>>,

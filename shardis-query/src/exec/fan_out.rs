@@ -5,11 +5,13 @@ use std::{future::poll_fn, pin::pin, task::Poll};
 use shardis_core::Backend;
 
 use super::{
-    call::{Access, Call, Progress, Stop},
+    Access,
+    call::{Call, Progress, Stop},
     choice::{Tried, choose},
-    leg::{Leg, Outcome, Work},
+    leg::Leg,
     legs::Legs,
     tally::Tally,
+    work::{Outcome, Work},
 };
 use crate::{Answer, Error, GapReason};
 

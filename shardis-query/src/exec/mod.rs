@@ -1,10 +1,12 @@
 //! The executor: from the widest view to the narrowest, a call, a shard's leg of it, and an
 //! attempt on one node.
 
+mod access;
 mod attempt;
 mod budget;
 mod call;
 mod choice;
+mod ending;
 mod engine;
 mod fan_out;
 mod leg;
@@ -14,17 +16,19 @@ mod read;
 mod single;
 mod tally;
 mod trace;
+mod work;
 mod write;
 
+pub(crate) use access::Access;
 pub(crate) use attempt::Attempt;
-pub(crate) use budget::Allowance;
-pub(crate) use call::{Access, Call, Progress, Stop, shutting_down};
+pub(crate) use call::{Call, Progress, Stop, shutting_down};
 pub(crate) use choice::{Choice, Tried, choose};
 pub(crate) use engine::Engine;
 pub(crate) use fan_out::fan_out;
-pub(crate) use leg::{Leg, Outcome, Work};
+pub(crate) use leg::Leg;
 pub(crate) use miss::Miss;
 pub(crate) use read::Reading;
 pub(crate) use single::single;
 pub(crate) use tally::Tally;
+pub(crate) use work::{Outcome, Work};
 pub(crate) use write::Writing;

@@ -11,8 +11,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::{
     attempt::{Attempt, Timed},
     choice::{Choice, Tried, choose},
-    leg::{Leg, Outcome, Work},
+    leg::Leg,
     miss::Miss,
+    work::{Outcome, Work},
 };
 use crate::{GapReason, Hedge};
 

@@ -8,8 +8,9 @@ use super::{
     Call,
     call::Progress,
     choice::{Tried, choose},
-    leg::{Leg, Outcome, Work},
+    leg::Leg,
     miss::Miss,
+    work::{Outcome, Work},
 };
 use crate::{Coverage, Error, Gap, topology::Shard};
 

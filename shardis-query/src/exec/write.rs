@@ -9,7 +9,8 @@ use super::{
     attempt::{Attempt, Timed},
     call::Phase,
     choice::Choice,
-    leg::{Leg, Outcome, Work},
+    leg::Leg,
+    work::{Outcome, Work},
 };
 use crate::GapReason;
 
