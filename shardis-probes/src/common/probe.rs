@@ -52,6 +52,37 @@ impl<C, E> ProbeOptions<C, E> {
     }
 }
 
+/// The setters of a node whose field `probe` is a `ProbeOptions<$connection, $error>`. It takes the
+/// docs of `probe_with`, since what that replaces differs by store.
+macro_rules! probe_setters {
+    ($(#[$doc:meta])* $connection:ty, $error:ty) => {
+        $(#[$doc])*
+        #[must_use]
+        pub fn probe_with<F>(mut self, probe: F) -> Self
+        where
+            F: for<'c> Fn(
+                &'c mut $connection,
+            ) -> std::pin::Pin<
+                Box<dyn Future<Output = Result<shardis_core::ProbeOutcome, $error>> + Send + 'c>,
+            >,
+            F: Send + Sync + 'static,
+        {
+            self.probe.custom = Some(std::sync::Arc::new(probe));
+            self.probe.statement = None;
+            self
+        }
+
+        /// A probe that passes but takes longer than this, connecting aside, reports the node as
+        /// degraded: 1 s by default.
+        #[must_use]
+        pub fn degraded_after(mut self, limit: std::time::Duration) -> Self {
+            self.probe.degraded_after = limit;
+            self
+        }
+    };
+}
+pub(crate) use probe_setters;
+
 /// What an error met by a probe says of the node.
 pub(crate) fn failed(fault: Fault, cause: String) -> ProbeOutcome {
     match fault {

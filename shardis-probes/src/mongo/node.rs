@@ -1,12 +1,15 @@
 //! A MongoDB node and its options.
 
-use std::{fmt, path::Path, pin::Pin, sync::Arc, time::Duration};
+use std::{fmt, path::Path, time::Duration};
 
 use mongodb::{Client, Database, error::Error, options::ClientOptions};
-use shardis_core::{ConfigError, ProbeOutcome};
+use shardis_core::ConfigError;
 
 use super::{link::Link, source::Source, watched::Watched};
-use crate::common::{kept::Kept, probe::ProbeOptions};
+use crate::common::{
+    kept::Kept,
+    probe::{ProbeOptions, probe_setters},
+};
 
 /// One database on a standalone MongoDB server or a whole replica set, as a node of a cluster.
 ///
@@ -90,27 +93,10 @@ impl Mongo {
         self
     }
 
-    /// Probes with this closure too, on the probe's own connection, once `hello` has found nothing
-    /// wrong. The node's role is added to an outcome that has none.
-    #[must_use]
-    pub fn probe_with<F>(mut self, probe: F) -> Self
-    where
-        F: for<'c> Fn(
-            &'c mut Database,
-        )
-            -> Pin<Box<dyn Future<Output = Result<ProbeOutcome, Error>> + Send + 'c>>,
-        F: Send + Sync + 'static,
-    {
-        self.probe.custom = Some(Arc::new(probe));
-        self
-    }
-
-    /// A probe that passes but takes longer than this, connecting aside, reports the node as
-    /// degraded: 1 s by default.
-    #[must_use]
-    pub fn degraded_after(mut self, limit: Duration) -> Self {
-        self.probe.degraded_after = limit;
-        self
+    probe_setters! {
+        /// Probes with this closure too, on the probe's own connection, once `hello` has found
+        /// nothing wrong. The node's role is added to an outcome that has none.
+        Database, Error
     }
 }
 

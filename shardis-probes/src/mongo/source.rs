@@ -8,12 +8,14 @@ use mongodb::{
 };
 use shardis_core::ConfigError;
 
-use super::watched::ELECTION;
 use crate::common::url;
 
 const STORE: &str = "MongoDB";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const POOL_SIZE: usize = 10;
+/// How long a set may lack a primary before calls stop waiting for one. With MongoDB's defaults,
+/// members notice a dead primary after 10 s.
+pub(super) const ELECTION: Duration = Duration::from_secs(20);
 
 /// All that is needed to make a client. It holds the password, and so has no `Debug`.
 #[derive(Clone)]

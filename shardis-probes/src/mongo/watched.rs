@@ -18,14 +18,11 @@ use tokio::{
 use super::{
     errors::{self, Unfit},
     preference::Preferences,
-    source::Source,
+    source::{ELECTION, Source},
     view::View,
 };
 use crate::common::io::connect_timed_out;
 
-/// How long a set may lack a primary before calls stop waiting for one. With MongoDB's defaults,
-/// members notice a dead primary after 10 s.
-pub(super) const ELECTION: Duration = Duration::from_secs(20);
 /// Time for the driver to look at every member again, which it does at most twice a second.
 pub(super) const FRESH_LOOK: Duration = Duration::from_secs(1);
 /// How many broken connections one `hello` puts down to age.

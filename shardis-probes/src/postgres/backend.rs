@@ -34,7 +34,7 @@ impl Backend for Postgres {
         if fault == Fault::Node && errors::is_broken(error) {
             self.pool().retire();
         }
-        if errors::is_read_only(error) && self.pool().driver().is_standby() {
+        if errors::is_read_only(error) && self.connector().is_standby() {
             return Fault::WrongRole;
         }
         fault

@@ -13,7 +13,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{driver::PgDriver, errors};
+use super::{connector::Connector, errors};
 
 /// How long the pool may stay silent before we look at the server ourselves.
 const SILENCE: Duration = Duration::from_millis(50);
@@ -31,22 +31,26 @@ pub(super) struct Lender {
 }
 
 impl Lender {
-    pub(super) async fn borrow(&self, pool: &PgPool, driver: &PgDriver) -> Result<Borrowed, Error> {
+    pub(super) async fn borrow(
+        &self,
+        pool: &PgPool,
+        connector: &Connector,
+    ) -> Result<Borrowed, Error> {
         // A pool that does not test its connections may hold nothing but dead ones.
         let mut retries = pool.size();
         loop {
             let connection = tokio::select! {
                 biased;
                 acquired = pool.acquire() => acquired?,
-                cause = self.find_cause(pool, driver) => return Err(cause),
+                cause = self.find_cause(pool, connector) => return Err(cause),
             };
             let mut borrowed = Borrowed {
                 connection: Some(connection),
                 runtime: Handle::current(),
             };
             // On every lease, as nothing tells a pool's new connections from its old ones.
-            let greeting = async { Ok(driver.greet(&mut borrowed).await) };
-            match driver.options.in_time(greeting).await? {
+            let greeting = async { Ok(connector.greet(&mut borrowed).await) };
+            match connector.options.in_time(greeting).await? {
                 Ok(()) => return Ok(borrowed),
                 Err(error) if retries == 0 => return Err(error),
                 Err(_) => retries -= 1,
@@ -56,14 +60,14 @@ impl Lender {
 
     /// Ends only if the server cannot be connected to. The pool would retry that until its own
     /// timeout, and then report the timeout.
-    async fn find_cause(&self, pool: &PgPool, driver: &PgDriver) -> Error {
+    async fn find_cause(&self, pool: &PgPool, connector: &Connector) -> Error {
         let full = || pool.size() >= pool.options().get_max_connections();
         sleep(SILENCE).await;
         loop {
             let trust = if full() { TRUST_WHEN_FULL } else { TRUST };
             let mut reached = self.reached.lock().await;
             if reached.is_none_or(|at| at.elapsed() > trust) {
-                match driver.connect().await {
+                match connector.connect().await {
                     Ok(connection) => drop(connection.close().await),
                     // The server is up, and a full pool needs no new connection from it.
                     Err(cause) if errors::classify(&cause) == Fault::Overloaded && full() => {}

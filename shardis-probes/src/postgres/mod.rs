@@ -2,6 +2,7 @@
 
 mod backend;
 mod borrowed;
+mod connector;
 mod driver;
 mod errors;
 mod node;

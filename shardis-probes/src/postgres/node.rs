@@ -8,20 +8,24 @@ use std::{
     time::Duration,
 };
 
-use shardis_core::{ConfigError, ProbeOutcome};
+use shardis_core::ConfigError;
 use sqlx::{
-    Error, Executor, PgConnection, PgPool, SqlSafeStr,
+    Error, PgConnection, PgPool, SqlSafeStr,
     postgres::{PgConnectOptions, PgSslMode},
 };
 
 use super::{
-    driver::{PgDriver, Source},
+    connector::{Connector, Source},
+    driver::PgDriver,
     standby::Standby,
     url,
 };
 use crate::{
-    common::{kept::Kept, probe::ProbeOptions},
-    sql::{Pool, PoolOptions},
+    common::{
+        kept::Kept,
+        probe::{ProbeOptions, probe_setters},
+    },
+    sql::{Pool, PoolOptions, probe_by_statement},
 };
 
 /// One PostgreSQL server, as a node of a cluster.
@@ -141,39 +145,16 @@ impl Postgres {
 
     /// Probes with this statement. The node is healthy if it runs without an error.
     #[must_use]
-    pub fn probe_statement(self, sql: impl SqlSafeStr) -> Self {
-        let sql = sql.into_sql_str();
-        let statement = sql.as_str().to_owned();
-        let mut node = self.probe_with(move |db| {
-            let run = db.execute(sql.clone());
-            Box::pin(async { run.await.map(|_| ProbeOutcome::healthy()) })
-        });
-        node.probe.statement = Some(statement);
-        node
-    }
-
-    /// Probes with this closure, on the probe's own connection. The node's role and lag are added
-    /// to an outcome that has none, and a standby that is cut off is degraded all the same.
-    #[must_use]
-    pub fn probe_with<F>(mut self, probe: F) -> Self
-    where
-        F: for<'c> Fn(
-            &'c mut PgConnection,
-        )
-            -> Pin<Box<dyn Future<Output = Result<ProbeOutcome, Error>> + Send + 'c>>,
-        F: Send + Sync + 'static,
-    {
-        self.probe.custom = Some(Arc::new(probe));
-        self.probe.statement = None;
+    pub fn probe_statement(mut self, sql: impl SqlSafeStr) -> Self {
+        probe_by_statement(&mut self.probe, sql.into_sql_str());
         self
     }
 
-    /// A probe that passes but takes longer than this, connecting aside, reports the node as
-    /// degraded: 1 s by default.
-    #[must_use]
-    pub fn degraded_after(mut self, limit: Duration) -> Self {
-        self.probe.degraded_after = limit;
-        self
+    probe_setters! {
+        /// Probes with this closure, on the probe's own connection. The node's role and lag are
+        /// added to an outcome that has none, and a standby that is cut off is degraded all the
+        /// same.
+        PgConnection, Error
     }
 
     fn connecting(
@@ -195,10 +176,14 @@ impl Postgres {
         self
     }
 
+    pub(super) fn connector(&self) -> &Connector {
+        &self.pool().driver().connector
+    }
+
     pub(super) fn pool(&self) -> &Pool<PgDriver> {
         self.pool.get_or_init(|| {
-            let driver = PgDriver::new(self.source.clone(), self.options.clone());
-            Pool::new(driver, self.options.size)
+            let connector = Connector::new(self.source.clone(), self.options.clone());
+            Pool::new(PgDriver::new(connector), self.options.size)
         })
     }
 }

@@ -33,12 +33,12 @@ impl Postgres {
                 result => return result,
             }
         }
-        self.probe_on(self.pool().driver().connect().await?).await
+        self.probe_on(self.connector().connect().await?).await
     }
 
     async fn probe_on(&self, mut connection: PgConnection) -> Result<ProbeOutcome, Error> {
         let start = Instant::now();
-        let role = self.pool().driver().role(&mut connection).await?;
+        let role = self.connector().role(&mut connection).await?;
         let answered = start.elapsed();
         let following = if role == Role::Replica {
             self.standby.ask(&mut connection).await?

@@ -3,16 +3,18 @@
 use std::{
     fmt,
     path::Path,
-    pin::Pin,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
-use redis::{Client, ConnectionInfo, RedisError, RedisResult, aio::MultiplexedConnection};
-use shardis_core::{ConfigError, ProbeOutcome};
+use redis::{Client, ConnectionInfo, RedisError, aio::MultiplexedConnection};
+use shardis_core::ConfigError;
 
 use super::{connections::Connections, connector::Connector, replica::Replica, url};
-use crate::common::{kept::Kept, probe::ProbeOptions};
+use crate::common::{
+    kept::Kept,
+    probe::{ProbeOptions, probe_setters},
+};
 
 /// One Redis server, as a node of a cluster.
 ///
@@ -84,28 +86,11 @@ impl Redis {
         self.changed()
     }
 
-    /// Probes with this closure in place of the judgement of `INFO`, on the probe's own
-    /// connection. The node's role and lag are added to an outcome that has none, and a replica's
-    /// link is judged all the same.
-    #[must_use]
-    pub fn probe_with<F>(mut self, probe: F) -> Self
-    where
-        F: for<'c> Fn(
-            &'c mut MultiplexedConnection,
-        )
-            -> Pin<Box<dyn Future<Output = RedisResult<ProbeOutcome>> + Send + 'c>>,
-        F: Send + Sync + 'static,
-    {
-        self.probe.custom = Some(Arc::new(probe));
-        self
-    }
-
-    /// A probe that passes but takes longer than this, connecting aside, reports the node as
-    /// degraded: 1 s by default.
-    #[must_use]
-    pub fn degraded_after(mut self, limit: Duration) -> Self {
-        self.probe.degraded_after = limit;
-        self
+    probe_setters! {
+        /// Probes with this closure in place of the judgement of `INFO`, on the probe's own
+        /// connection. The node's role and lag are added to an outcome that has none, and a
+        /// replica's link is judged all the same.
+        MultiplexedConnection, RedisError
     }
 
     /// The `repl-ping-replica-period` of this node's primary: 10 s by default, as in Redis. A

@@ -8,7 +8,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Driver, pool::Shared};
+use super::{Driver, shared::Shared};
 
 /// The state in which a lease leaves its connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -10,13 +10,14 @@ mod held;
 mod options;
 mod pool;
 mod rows;
+mod shared;
 mod statement;
 
 pub(crate) use driver::{Connection, Driver, Item};
 pub(crate) use executor::lease;
 pub(crate) use fold::fold;
 pub(crate) use held::Held;
-pub(crate) use options::{PoolOptions, connect_alike};
+pub(crate) use options::{PoolOptions, connect_alike, probe_by_statement};
 pub(crate) use pool::Pool;
 pub(crate) use rows::Rows;
 pub(crate) use statement::Statement;

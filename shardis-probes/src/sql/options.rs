@@ -1,13 +1,16 @@
 //! The options that both sqlx stores have.
 
-use std::{panic::AssertUnwindSafe, time::Duration};
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures::FutureExt;
-use shardis_core::{ConfigError, Fault};
-use sqlx::{Connection, Error};
+use shardis_core::{ConfigError, Fault, ProbeOutcome};
+use sqlx::{Connection, Error, Executor, SqlStr};
 
 use super::errors::HookFailed;
-use crate::common::{io, probe::Callback};
+use crate::common::{
+    io,
+    probe::{Callback, ProbeOptions},
+};
 
 pub(crate) struct PoolOptions<C> {
     pub(crate) size: usize,
@@ -83,6 +86,18 @@ impl<C: Connection> PoolOptions<C> {
         };
         Err(if own { HookFailed(error).into() } else { error })
     }
+}
+
+/// Makes the probe run `sql`, and pass if that gives no error.
+pub(crate) fn probe_by_statement<C: Connection>(probe: &mut ProbeOptions<C, Error>, sql: SqlStr)
+where
+    for<'c> &'c mut C: Executor<'c, Database = C::Database>,
+{
+    probe.statement = Some(sql.as_str().to_owned());
+    probe.custom = Some(Arc::new(move |db| {
+        let run = db.execute(sql.clone());
+        Box::pin(async { run.await.map(|_| ProbeOutcome::healthy()) })
+    }));
 }
 
 /// Compares sqlx's connect options, which have no `PartialEq` and no getter for some fields. Their

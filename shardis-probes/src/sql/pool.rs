@@ -3,59 +3,25 @@
 //! Written here because a general pool learns the state of a returned connection by asking the
 //! server, or by making the next caller wait for it.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
-};
+use std::sync::Arc;
 
 use futures::future::join_all;
-use parking_lot::Mutex;
 use shardis_core::LeaseRequest;
 use sqlx::Error;
-use tokio::{
-    runtime::Handle,
-    sync::{Semaphore, oneshot},
-    time::{Instant, timeout},
-};
-use tokio_util::sync::CancellationToken;
+use tokio::{sync::oneshot, time::timeout};
 
-use super::{Driver, Held, claim::Claim};
+use super::{
+    Driver, Held,
+    claim::Claim,
+    shared::{Idle, Shared},
+};
 
 /// The owner's handle. Dropping it ends the pool's tasks and closes its idle connections.
 pub(crate) struct Pool<D: Driver>(Arc<Shared<D>>);
 
-pub(super) struct Shared<D: Driver> {
-    pub(super) driver: D,
-    /// Permits for connections that calls use or can expect shortly.
-    slots: Arc<Semaphore>,
-    /// As many again for connections that no call should wait for. A connection is opened only
-    /// with a permit and when none is idle, so the server sees at most twice the pool's size.
-    pub(super) spares: Arc<Semaphore>,
-    size: usize,
-    /// Last in, first out: the connection used most lately is the least likely to need a check.
-    idle: Mutex<Vec<Idle<D>>>,
-    /// Rises, under the `idle` lock, when all the connections made so far come into doubt.
-    generation: AtomicU64,
-    closed: CancellationToken,
-}
-
-struct Idle<D: Driver> {
-    session: D::Session,
-    since: Instant,
-}
-
 impl<D: Driver> Pool<D> {
     pub(crate) fn new(driver: D, size: usize) -> Self {
-        let permits = || Arc::new(Semaphore::new(size.min(Semaphore::MAX_PERMITS)));
-        Self(Arc::new(Shared {
-            driver,
-            slots: permits(),
-            spares: permits(),
-            size,
-            idle: Mutex::default(),
-            generation: AtomicU64::new(0),
-            closed: CancellationToken::new(),
-        }))
+        Self(Arc::new(Shared::new(driver, size)))
     }
 
     pub(crate) fn driver(&self) -> &D {
@@ -65,10 +31,7 @@ impl<D: Driver> Pool<D> {
     pub(crate) async fn lease(&self, request: LeaseRequest) -> Result<Held<D>, Error> {
         let slot = Arc::clone(&self.0.slots).acquire_owned().await;
         let slot = slot.map_err(|_| Error::PoolClosed)?;
-        let (idle, generation) = {
-            let mut idle = self.0.idle.lock();
-            (idle.pop(), self.0.generation())
-        };
+        let (idle, generation) = self.0.take_idle();
         let claim = Claim::new(Arc::clone(&self.0), slot, generation);
         match idle {
             Some(idle) if !D::doubts(idle.since.elapsed(), request) => {
@@ -104,19 +67,13 @@ impl<D: Driver> Pool<D> {
     }
 
     pub(crate) async fn close(&self) {
-        join_all(self.shut().into_iter().map(|idle| D::close(idle.session))).await;
-    }
-
-    fn shut(&self) -> Vec<Idle<D>> {
-        self.0.slots.close();
-        self.0.closed.cancel();
-        std::mem::take(&mut *self.0.idle.lock())
+        join_all(self.0.shut().into_iter().map(|idle| D::close(idle.session))).await;
     }
 }
 
 impl<D: Driver> Drop for Pool<D> {
     fn drop(&mut self) {
-        self.shut();
+        self.0.shut();
     }
 }
 
@@ -135,40 +92,4 @@ async fn open_for<D: Driver>(
     };
     // If the caller has left, the lease is dropped here and its connection joins the idle ones.
     let _ = caller.send(opened.map(|session| Held::new(claim, session)));
-}
-
-impl<D: Driver> Shared<D> {
-    pub(super) fn generation(&self) -> u64 {
-        self.generation.load(Ordering::Relaxed)
-    }
-
-    pub(super) fn keep(&self, session: D::Session, generation: u64) {
-        let Some(session) = D::park(session) else {
-            return;
-        };
-        let since = Instant::now();
-        let mut idle = self.idle.lock();
-        if generation == self.generation() && idle.len() < self.size && !self.slots.is_closed() {
-            idle.push(Idle { session, since });
-        }
-    }
-
-    /// Gives up on the connections of `generation`: what broke one has usually broken all.
-    pub(super) fn retire(&self, generation: u64) {
-        let mut idle = self.idle.lock();
-        if generation == self.generation() {
-            self.generation.fetch_add(1, Ordering::Relaxed);
-            let retired = std::mem::take(&mut *idle);
-            drop(idle);
-            drop(retired);
-        }
-    }
-
-    /// Runs `task` until it ends or the pool closes. With no runtime it is dropped, and so is any
-    /// connection that it owns.
-    pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        if let Ok(runtime) = Handle::try_current() {
-            runtime.spawn(self.closed.clone().run_until_cancelled_owned(task));
-        }
-    }
 }

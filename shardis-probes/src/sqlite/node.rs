@@ -8,13 +8,13 @@ use std::{
     time::Duration,
 };
 
-use shardis_core::{ConfigError, ProbeOutcome};
-use sqlx::{Error, Executor, SqlSafeStr, SqliteConnection};
+use shardis_core::ConfigError;
+use sqlx::{Error, SqlSafeStr, SqliteConnection};
 
 use super::{driver::SqliteDriver, url::Target};
 use crate::{
-    common::probe::ProbeOptions,
-    sql::{Pool, PoolOptions},
+    common::probe::{ProbeOptions, probe_setters},
+    sql::{Pool, PoolOptions, probe_by_statement},
 };
 
 /// SQLite takes the time in milliseconds as an `i32`, and sqlx panics at more.
@@ -112,39 +112,15 @@ impl Sqlite {
 
     /// Probes with this statement. The node is healthy if it runs without an error.
     #[must_use]
-    pub fn probe_statement(self, sql: impl SqlSafeStr) -> Self {
-        let sql = sql.into_sql_str();
-        let statement = sql.as_str().to_owned();
-        let mut node = self.probe_with(move |db| {
-            let run = db.execute(sql.clone());
-            Box::pin(async { run.await.map(|_| ProbeOutcome::healthy()) })
-        });
-        node.probe.statement = Some(statement);
-        node
-    }
-
-    /// Probes with this closure, on the probe's own connection, once the file is known to be
-    /// readable.
-    #[must_use]
-    pub fn probe_with<F>(mut self, probe: F) -> Self
-    where
-        F: for<'c> Fn(
-            &'c mut SqliteConnection,
-        )
-            -> Pin<Box<dyn Future<Output = Result<ProbeOutcome, Error>> + Send + 'c>>,
-        F: Send + Sync + 'static,
-    {
-        self.probe.custom = Some(Arc::new(probe));
-        self.probe.statement = None;
+    pub fn probe_statement(mut self, sql: impl SqlSafeStr) -> Self {
+        probe_by_statement(&mut self.probe, sql.into_sql_str());
         self
     }
 
-    /// A probe that passes but takes longer than this, opening aside, reports the node as
-    /// degraded: 1 s by default.
-    #[must_use]
-    pub fn degraded_after(mut self, limit: Duration) -> Self {
-        self.probe.degraded_after = limit;
-        self
+    probe_setters! {
+        /// Probes with this closure, on the probe's own connection, once the file is known to be
+        /// readable.
+        SqliteConnection, Error
     }
 
     /// Drops any connections that were made with the earlier options.

@@ -11,7 +11,7 @@ use futures::{FutureExt, Stream, future::BoxFuture};
 use shardis_core::{Fault, time::after};
 use tokio::time::{Instant, sleep_until};
 
-use super::{Step, node::Shared, step::Action};
+use super::{Step, shared::Shared, step::Action};
 
 /// The error of a [`Fake`](super::Fake) node.
 #[derive(Debug, Clone, PartialEq, Eq)]

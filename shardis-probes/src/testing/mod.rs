@@ -4,6 +4,7 @@
 
 mod lease;
 mod node;
+mod shared;
 mod step;
 
 pub use lease::{FakeError, Lease};

@@ -14,7 +14,12 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use shardis_core::{Backend, Fault, HealthProbe, ProbeOutcome};
 
-use super::{FakeError, Lease, Step, lease::play, step::Action};
+use super::{
+    FakeError, Lease, Step,
+    lease::play,
+    shared::{Shared, State},
+    step::Action,
+};
 
 /// A node that holds rows of `T` in memory. Clones control the same node: give one to the cluster,
 /// and keep one.
@@ -30,26 +35,6 @@ use super::{FakeError, Lease, Step, lease::play, step::Action};
 /// node.script([Step::fail(Fault::Transient), Step::answer()]);
 /// ```
 pub struct Fake<T>(Arc<Shared<T>>);
-
-pub(super) struct Shared<T> {
-    pub(super) state: Mutex<State<T>>,
-    pub(super) in_flight: AtomicUsize,
-}
-
-pub(super) struct State<T> {
-    pub(super) rows: Arc<Vec<T>>,
-    standing: Step,
-    script: VecDeque<Step>,
-    probe: Option<ProbeOutcome>,
-    calls: usize,
-    probes: usize,
-}
-
-impl<T> Shared<T> {
-    pub(super) fn rows(&self) -> Arc<Vec<T>> {
-        self.state.lock().rows.clone()
-    }
-}
 
 impl<T: Clone + Send + Sync + 'static> Fake<T> {
     /// A node with these rows, which answers at once.
