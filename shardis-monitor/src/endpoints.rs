@@ -12,31 +12,31 @@ use axum::{
 };
 use tokio::sync::Semaphore;
 
-use crate::{Monitor, feeds::WatchedFeed, page::page, readiness, report::Report};
+use crate::{feeds::WatchedFeed, page::page, report::Report, watchlist::Watchlist};
 
 /// How many large answers are built at once. Further requests wait their turn.
 const BUILDERS: usize = 2;
 
 #[derive(Clone)]
 struct Context {
-    monitor: Monitor,
+    list: Arc<Watchlist>,
     builders: Arc<Semaphore>,
 }
 
 impl Context {
     /// Builds an answer off the runtime's workers: for 1,000 shards it is megabytes long.
-    async fn build(self, answer: fn(&Monitor) -> Response) -> Response {
+    async fn build(self, answer: fn(&Watchlist) -> Response) -> Response {
         let turn = self.builders.acquire_owned().await;
         let task = tokio::task::spawn_blocking(move || {
             let _turn = turn;
-            answer(&self.monitor)
+            answer(&self.list)
         });
         let failed = |_| StatusCode::INTERNAL_SERVER_ERROR.into_response();
         task.await.unwrap_or_else(failed)
     }
 }
 
-pub(crate) fn router(monitor: Monitor) -> Router {
+pub(crate) fn router(list: Arc<Watchlist>) -> Router {
     let mut router = Router::new().route("/", get(dashboard));
     for (path, handler) in [
         ("/healthz", get(healthz)),
@@ -51,7 +51,7 @@ pub(crate) fn router(monitor: Monitor) -> Router {
     let builders = Arc::new(Semaphore::new(BUILDERS));
     router
         .route_layer(map_response(uncached))
-        .with_state(Context { monitor, builders })
+        .with_state(Context { list, builders })
 }
 
 async fn dashboard() -> Response {
@@ -65,13 +65,13 @@ async fn dashboard() -> Response {
 }
 
 async fn healthz(State(context): State<Context>) -> (StatusCode, String) {
-    let feeds = context.monitor.feeds();
+    let feeds = context.list.feeds();
     let obstacles = feeds.iter().filter_map(WatchedFeed::liveness_obstacle);
     verdict("ok\n", obstacles.collect())
 }
 
 async fn readyz(State(context): State<Context>) -> (StatusCode, String) {
-    verdict("ready\n", readiness::obstacles(&context.monitor))
+    verdict("ready\n", context.list.obstacles())
 }
 
 fn verdict(all_well: &str, obstacles: Vec<String>) -> (StatusCode, String) {
@@ -83,13 +83,13 @@ fn verdict(all_well: &str, obstacles: Vec<String>) -> (StatusCode, String) {
 }
 
 async fn health(State(context): State<Context>) -> Response {
-    let answer = |monitor: &Monitor| Json(Report::of(monitor)).into_response();
+    let answer = |list: &Watchlist| Json(Report::of(list)).into_response();
     context.build(answer).await
 }
 
 async fn metrics(State(context): State<Context>) -> Response {
     const FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
-    let answer = |monitor: &Monitor| match monitor.metrics().text() {
+    let answer = |list: &Watchlist| match list.metrics().text() {
         Ok(text) => ([(header::CONTENT_TYPE, FORMAT)], text).into_response(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
     };

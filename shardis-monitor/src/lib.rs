@@ -11,6 +11,7 @@ mod page;
 mod readiness;
 mod report;
 mod serve;
+mod watchlist;
 
 #[doc(no_inline)]
 pub use axum;

@@ -1,23 +1,15 @@
-//! The clusters and feeds being watched, and the state that the endpoints share.
+//! The handle that applications hold.
 
-use std::{
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::{Duration, Instant},
-};
+use std::{fmt, sync::Arc};
 
 use axum::Router;
-use parking_lot::RwLock;
 use shardis_core::{ConfigError, Monitored, MonitoredFeed, Requirement};
 
 use crate::{
     endpoints,
     feeds::{Affects, WatchedFeed},
-    metrics::Metrics,
     readiness::{AnyShard, Watched},
+    watchlist::Watchlist,
 };
 
 /// Health endpoints, metrics and a dashboard over any number of clusters, of any stores.
@@ -37,15 +29,7 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Monitor(Arc<Shared>);
-
-struct Shared {
-    watched: RwLock<Vec<Arc<Watched>>>,
-    feeds: RwLock<Vec<WatchedFeed>>,
-    metrics: Metrics,
-    started: Instant,
-    stopping: AtomicBool,
-}
+pub struct Monitor(Arc<Watchlist>);
 
 impl Monitor {
     /// A monitor that watches nothing yet.
@@ -54,13 +38,7 @@ impl Monitor {
     ///
     /// If its Prometheus exporter cannot be set up.
     pub fn new() -> Result<Self, ConfigError> {
-        Ok(Self(Arc::new(Shared {
-            watched: RwLock::default(),
-            feeds: RwLock::default(),
-            metrics: Metrics::new()?,
-            started: Instant::now(),
-            stopping: AtomicBool::new(false),
-        })))
+        Ok(Self(Arc::new(Watchlist::new()?)))
     }
 
     /// Watches a cluster, given as `&cluster`. It is ready while any of its shards is fit to ask.
@@ -90,16 +68,10 @@ impl Monitor {
         let refuse = |error: ConfigError| error.within(format_args!("cluster `{name}`"));
         need.validate(cluster.health().shards().len())
             .map_err(refuse)?;
-        {
-            let mut watched = self.0.watched.write();
-            if watched.iter().any(|other| other.cluster().name() == name) {
-                return Err(refuse(ConfigError::new(
-                    "a cluster of this name is watched already",
-                )));
-            }
-            watched.push(Arc::new(Watched::new(cluster.clone(), need)));
-        }
-        cluster.report_to(self.0.metrics.meter());
+        self.0
+            .add_cluster(Watched::new(cluster.clone(), need))
+            .map_err(refuse)?;
+        cluster.report_to(self.0.metrics().meter());
         Ok(())
     }
 
@@ -117,17 +89,11 @@ impl Monitor {
         affects: Affects,
     ) -> Result<(), ConfigError> {
         let feed = feed.into();
-        let name = feed.name();
-        {
-            let mut feeds = self.0.feeds.write();
-            feeds.retain(|other| other.name() != name || !other.has_stopped());
-            if feeds.iter().any(|other| other.name() == name) {
-                let error = ConfigError::new("a feed of this name is watched already");
-                return Err(error.within(format_args!("feed `{name}`")));
-            }
-            feeds.push(WatchedFeed::new(feed.clone(), affects));
-        }
-        feed.report_to(self.0.metrics.meter());
+        let refuse = |error: ConfigError| error.within(format_args!("feed `{}`", feed.name()));
+        self.0
+            .add_feed(WatchedFeed::new(feed.clone(), affects))
+            .map_err(refuse)?;
+        feed.report_to(self.0.metrics().meter());
         Ok(())
     }
 
@@ -137,39 +103,17 @@ impl Monitor {
     /// `/prefix/`; `Router::nest` puts it only at the prefix as written. Clusters and feeds that are
     /// watched later appear too.
     pub fn router(&self) -> Router {
-        endpoints::router(self.clone())
+        endpoints::router(self.0.clone())
     }
 
     /// Makes `/readyz` answer 503 from now on. [`serve`](crate::serve) calls this on a signal.
     pub fn begin_shutdown(&self) {
-        self.0.stopping.store(true, Ordering::Relaxed);
+        self.0.begin_shutdown();
     }
 
     /// The clusters, in the order in which they were watched.
     pub(crate) fn clusters(&self) -> Vec<Arc<dyn Monitored>> {
-        let watched = self.0.watched.read();
-        watched.iter().map(|one| one.cluster().clone()).collect()
-    }
-
-    pub(crate) fn watched(&self) -> Vec<Arc<Watched>> {
-        self.0.watched.read().clone()
-    }
-
-    /// The feeds, in the order in which they were watched.
-    pub(crate) fn feeds(&self) -> Vec<WatchedFeed> {
-        self.0.feeds.read().clone()
-    }
-
-    pub(crate) fn is_stopping(&self) -> bool {
-        self.0.stopping.load(Ordering::Relaxed)
-    }
-
-    pub(crate) fn uptime(&self) -> Duration {
-        self.0.started.elapsed()
-    }
-
-    pub(crate) fn metrics(&self) -> &Metrics {
-        &self.0.metrics
+        self.0.clusters()
     }
 }
 
@@ -177,7 +121,7 @@ impl fmt::Debug for Monitor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let clusters = self.clusters();
         let names: Vec<_> = clusters.iter().map(|cluster| cluster.name()).collect();
-        let feeds = self.feeds();
+        let feeds = self.0.feeds();
         let feeds: Vec<_> = feeds.iter().map(WatchedFeed::name).collect();
         f.debug_struct("Monitor")
             .field("clusters", &names)

@@ -1,4 +1,4 @@
-//! Whether this instance should be sent traffic.
+//! Whether a cluster lets this instance be sent traffic.
 
 use std::sync::{
     Arc,
@@ -7,20 +7,7 @@ use std::sync::{
 
 use shardis_core::{ClusterHealth, ConfigError, HealthReport, Monitored, Requirement};
 
-use crate::{Monitor, feeds::WatchedFeed};
-
-const SHUTTING_DOWN: &str = "shutting down";
-
-/// Why the instance is not ready; nothing, if it is.
-pub(crate) fn obstacles(monitor: &Monitor) -> Vec<String> {
-    if monitor.is_stopping() {
-        return vec![SHUTTING_DOWN.to_owned()];
-    }
-    let (watched, feeds) = (monitor.watched(), monitor.feeds());
-    let of_clusters = watched.iter().filter_map(|one| one.obstacle());
-    let of_feeds = feeds.iter().filter_map(WatchedFeed::readiness_obstacle);
-    of_clusters.chain(of_feeds).collect()
-}
+pub(crate) const SHUTTING_DOWN: &str = "shutting down";
 
 /// A cluster, with what it needs to be ready.
 pub(crate) struct Watched {
@@ -43,7 +30,7 @@ impl Watched {
         &self.cluster
     }
 
-    fn obstacle(&self) -> Option<String> {
+    pub(crate) fn obstacle(&self) -> Option<String> {
         let why = if self.cluster.is_shutting_down() {
             SHUTTING_DOWN.to_owned()
         } else if !self.has_been_probed() {

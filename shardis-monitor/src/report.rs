@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 use shardis_core::{ClusterHealth, HealthEvent, QueryTotals};
 
-use crate::{Monitor, feeds::WatchedFeed, readiness};
+use crate::{feeds::WatchedFeed, watchlist::Watchlist};
 
 /// All that the monitor knows. Health reports shorten and redact their own error text.
 #[derive(Serialize)]
@@ -30,9 +30,9 @@ struct ClusterReport {
 }
 
 impl Report {
-    pub(crate) fn of(monitor: &Monitor) -> Self {
-        let unready_reasons = readiness::obstacles(monitor);
-        let clusters = monitor.clusters().into_iter().map(|cluster| ClusterReport {
+    pub(crate) fn of(list: &Watchlist) -> Self {
+        let unready_reasons = list.obstacles();
+        let clusters = list.clusters().into_iter().map(|cluster| ClusterReport {
             health: cluster.health(),
             queries: cluster.totals(),
             events: cluster.recent_events(),
@@ -40,12 +40,12 @@ impl Report {
         let now = SystemTime::UNIX_EPOCH.elapsed();
         Self {
             version: env!("CARGO_PKG_VERSION"),
-            uptime_ms: monitor.uptime().as_millis(),
+            uptime_ms: list.uptime().as_millis(),
             now_unix_ms: now.unwrap_or(Duration::ZERO).as_millis(),
             ready: unready_reasons.is_empty(),
             unready_reasons,
             clusters: clusters.collect(),
-            feeds: monitor.feeds().iter().map(WatchedFeed::health).collect(),
+            feeds: list.feeds().iter().map(WatchedFeed::health).collect(),
         }
     }
 }

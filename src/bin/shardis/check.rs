@@ -17,7 +17,10 @@ use shardis::{
     sqlite::Sqlite,
 };
 
-use crate::{Fallible, print, table};
+use crate::{
+    output::{Fallible, print},
+    table,
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

@@ -2,18 +2,16 @@
 
 mod check;
 mod keys;
+mod output;
 mod plan;
 mod route;
 mod serve;
 mod table;
 
-use std::{
-    error::Error,
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::process::ExitCode;
 
 use clap::Parser;
+use output::{BAD_INPUT, complain};
 
 /// Checks, explores and monitors the clusters of a topology file.
 #[derive(Parser)]
@@ -29,11 +27,6 @@ enum Command {
     Serve(serve::Arguments),
 }
 
-type Fallible<T> = Result<T, Box<dyn Error>>;
-
-/// The exit code for a bad file, argument or key.
-const BAD_INPUT: u8 = 2;
-
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Check(arguments) => check::run(&arguments),
@@ -45,21 +38,4 @@ fn main() -> ExitCode {
         complain(&error);
         ExitCode::from(BAD_INPUT)
     })
-}
-
-fn complain(error: &dyn std::fmt::Display) {
-    // If even this cannot be written, the exit code is all that is left.
-    let _ = writeln!(io::stderr(), "shardis: {error}");
-}
-
-/// A reader that has gone away, as `head` does, has had all that it wanted.
-fn unless_closed(written: io::Result<()>) -> io::Result<()> {
-    match written {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        other => other,
-    }
-}
-
-fn print(text: &str) -> io::Result<()> {
-    unless_closed(io::stdout().write_all(text.as_bytes()))
 }

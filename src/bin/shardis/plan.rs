@@ -13,7 +13,11 @@ use shardis::{
     config::{KeyType, TopologyFile},
 };
 
-use crate::{Fallible, keys::Lines, print, table};
+use crate::{
+    keys::Lines,
+    output::{Fallible, print},
+    table,
+};
 
 /// Enough for a share to be right to about a quarter of a percentage point.
 const SAMPLE: i128 = 200_000;

@@ -12,7 +12,10 @@ use shardis::{
     config::{KeyType, TopologyFile},
 };
 
-use crate::{BAD_INPUT, Fallible, complain, keys::Lines, unless_closed};
+use crate::{
+    keys::Lines,
+    output::{BAD_INPUT, Fallible, complain, unless_closed},
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

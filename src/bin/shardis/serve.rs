@@ -31,7 +31,7 @@ use tracing_subscriber::{
     prelude::*,
 };
 
-use crate::{Fallible, print};
+use crate::output::{Fallible, print};
 
 /// The token is never an argument, because every user of a machine can read those.
 const TOKEN: &str = "SHARDIS_HUB_TOKEN";
