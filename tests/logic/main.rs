@@ -13,6 +13,7 @@ mod fan_out;
 mod health;
 mod hedging;
 mod key;
+mod layers;
 mod paging;
 mod policies;
 mod replicas;
