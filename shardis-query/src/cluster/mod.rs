@@ -207,7 +207,7 @@ impl<B: Backend> Cluster<B> {
         engine.calls.close();
         // Running out of time is no error, here or below: what is left is cut off.
         let _ = timeout_at(after(Instant::now(), grace), engine.calls.wait()).await;
-        engine.cancel.cancel();
+        engine.cancel_calls();
         engine.tracker.shutdown().await;
         let snapshot = engine.snapshot.load_full();
         let closing: Vec<_> = snapshot.nodes().map(|node| node.backend.close()).collect();

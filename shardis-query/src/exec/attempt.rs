@@ -100,12 +100,18 @@ impl<B: Backend> Attempt<B> {
     }
 
     #[inline(always)]
-    pub(crate) fn succeeded(&mut self, started: Instant) -> Reply {
-        let now = Instant::now();
+    pub(crate) fn succeeded(&mut self, now: Instant) {
         self.end("ok", None);
         if let Some(ticket) = self.ticket.take() {
             self.node.health.succeeded_at(ticket, now);
         }
+    }
+
+    /// As [`succeeded`](Self::succeeded), with the shard's entry for the coverage.
+    #[inline(always)]
+    pub(crate) fn replied(&mut self, started: Instant) -> Reply {
+        let now = Instant::now();
+        self.succeeded(now);
         Reply {
             node: self.node.health.id().clone(),
             elapsed: now - started,

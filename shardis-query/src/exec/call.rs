@@ -1,11 +1,13 @@
 //! One query, from its start to its deadline.
 
 use std::{
-    pin::Pin,
+    future::poll_fn,
+    pin::{Pin, pin},
     sync::{
         Arc, OnceLock,
         atomic::{AtomicBool, AtomicU8, Ordering},
     },
+    task::Poll,
 };
 
 use shardis_core::time::{Human, after};
@@ -71,23 +73,23 @@ impl<B> Call<B> {
 
     /// Runs `work` until it ends or the call is stopped. There is one timer however many shards
     /// are asked.
-    pub(crate) async fn bound<F: Future>(&self, work: Pin<&mut F>) -> Result<F::Output, Stop> {
+    pub(crate) async fn bound<F: Future>(&self, mut work: Pin<&mut F>) -> Result<F::Output, Stop> {
         if self.options.timeout.is_zero() {
             return Err(Stop::Deadline);
         }
+        // A bare `Notify`: the token would take another lock at every poll.
+        let mut cancelled = pin!(self.engine.cancelling.notified());
         // Unconstrained, or work that uses up the task's budget on every poll would never expire.
-        let stopped = unconstrained(async {
-            tokio::select! {
-                biased;
-                () = self.engine.cancel.cancelled() => Stop::Shutdown,
-                () = sleep_until(self.deadline) => Stop::Deadline,
+        let mut expired = pin!(unconstrained(sleep_until(self.deadline)));
+        let was_cancelled = self.engine.is_cancelled();
+        poll_fn(|cx| match work.as_mut().poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Ok(output)),
+            _ if was_cancelled || cancelled.as_mut().poll(cx).is_ready() => {
+                Poll::Ready(Err(Stop::Shutdown))
             }
-        });
-        tokio::select! {
-            biased;
-            output = work => Ok(output),
-            stop = stopped => Err(stop),
-        }
+            _ => expired.as_mut().poll(cx).map(|()| Err(Stop::Deadline)),
+        })
+        .await
     }
 
     pub(crate) fn timed_out(&self) -> GapReason {

@@ -1,18 +1,20 @@
 //! What is recorded at the end of a call, in its span and in the metrics.
 
 use shardis_core::telemetry::{Incident, Outcome};
-use tracing::field::display;
+use tokio::time::Instant;
+use tracing::{Span, field::display};
 
 use super::Call;
 use crate::{Coverage, Error, GapReason};
 
 impl<B> Call<B> {
-    /// Records the end of a call whose one shard answered.
-    pub(crate) fn end_answered(&self) {
-        self.span
-            .record("shards.total", 1)
-            .record("shards.answered", 1);
-        self.end_as(Outcome::Complete);
+    /// Records the end of a call whose one shard answered at `now`.
+    #[inline]
+    pub(crate) fn end_answered(&self, now: Instant) {
+        if !self.span.is_disabled() {
+            record_shards(&self.span, 1, 1);
+        }
+        self.end_as(Outcome::Complete, now);
     }
 
     /// Records the end of a call.
@@ -24,12 +26,12 @@ impl<B> Call<B> {
                         .count(gap.shard(), Incident::Skipped(why.as_str()));
                 }
             }
-            self.span.record("shards.total", coverage.total() as i64);
-            self.span
-                .record("shards.answered", coverage.answered() as i64);
-            self.span.record("coverage", display(coverage));
+            if !self.span.is_disabled() {
+                record_shards(&self.span, coverage.total(), coverage.answered());
+                self.span.record("coverage", display(coverage));
+            }
         }
-        self.end_as(match result {
+        let outcome = match result {
             Ok(coverage) if coverage.is_complete() => Outcome::Complete,
             Ok(_) => Outcome::Partial,
             Err(error) => {
@@ -37,14 +39,21 @@ impl<B> Call<B> {
                 self.span.record("otel.status_code", "error");
                 Outcome::Failed
             }
-        });
+        };
+        self.end_as(outcome, Instant::now());
     }
 
-    fn end_as(&self, outcome: Outcome) {
-        self.span.record("outcome", outcome.as_str());
-        self.engine
-            .tracker
-            .telemetry()
-            .query(outcome, self.started.elapsed());
+    #[inline]
+    fn end_as(&self, outcome: Outcome, now: Instant) {
+        if !self.span.is_disabled() {
+            self.span.record("outcome", outcome.as_str());
+        }
+        let telemetry = self.engine.tracker.telemetry();
+        telemetry.query(outcome, now - self.started);
     }
+}
+
+fn record_shards(span: &Span, total: usize, answered: usize) {
+    span.record("shards.total", total as i64);
+    span.record("shards.answered", answered as i64);
 }

@@ -11,6 +11,7 @@ use shardis_core::{
     Backend, ClusterHealth, HealthEvent, HealthTracker, Monitored, QueryTotals, ShardHealth,
     ShardId, opentelemetry::metrics::Meter, telemetry::Incident,
 };
+use tokio::sync::Notify;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::budget::Budget;
@@ -30,6 +31,8 @@ pub(crate) struct Engine<B> {
     pub(crate) calls: TaskTracker,
     /// Fires when a shutdown's grace time is over.
     pub(crate) cancel: CancellationToken,
+    /// Rings just after that, for the calls that are waiting then.
+    pub(crate) cancelling: Notify,
 }
 
 impl<B> Engine<B> {
@@ -42,7 +45,19 @@ impl<B> Engine<B> {
             budget: Budget::default(),
             calls: TaskTracker::new(),
             cancel: CancellationToken::new(),
+            cancelling: Notify::new(),
         }
+    }
+
+    pub(crate) fn cancel_calls(&self) {
+        self.cancel.cancel();
+        self.cancelling.notify_waiters();
+    }
+
+    /// It takes no lock until a shutdown has begun.
+    #[inline]
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.calls.is_closed() && self.cancel.is_cancelled()
     }
 
     pub(crate) fn count(&self, shard: &ShardId, incident: Incident) {

@@ -109,7 +109,7 @@ impl<T> Haul<T> {
     fn add<B: Backend>(&mut self, call: &Call<B>, place: usize, outcome: Outcome<T, B>) {
         match outcome {
             Ok((value, mut attempt)) => {
-                self.tally.answered(place, attempt.succeeded(call.started));
+                self.tally.answered(place, attempt.replied(call.started));
                 self.held += (self.rows)(&value);
                 if self.held > call.options.max_rows {
                     self.tally

@@ -3,6 +3,7 @@
 use std::pin::pin;
 
 use shardis_core::{Backend, Key};
+use tokio::time::Instant;
 
 use super::{
     Call,
@@ -10,7 +11,7 @@ use super::{
     choice::{Tried, choose},
     leg::Leg,
     miss::Miss,
-    work::{Outcome, Work},
+    work::Work,
 };
 use crate::{Coverage, Error, Gap, topology::Shard};
 
@@ -23,38 +24,41 @@ pub(crate) async fn single<B: Backend, W: Work<B>>(
     // to shards that never stored them.
     let position = call.snapshot.placement.position(key);
     let shard = &call.snapshot.shards[position.map_err(|why| call.engine.invalid(why))?];
-    match run(call, shard, work).await {
-        Ok((value, mut attempt)) => {
-            attempt.succeeded(call.started);
-            call.end_answered();
-            Ok(value)
+    let progress = &Progress::new(true);
+    let miss = match choose(shard, &call.options, call.access, Tried::default()) {
+        Ok(choice) => {
+            let running = pin!(work.run(
+                Leg {
+                    call,
+                    shard,
+                    progress
+                },
+                choice
+            ));
+            match call.bound(running).await {
+                Ok(Ok((value, mut attempt))) => {
+                    let now = Instant::now();
+                    attempt.succeeded(now);
+                    call.end_answered(now);
+                    return Ok(value);
+                }
+                Ok(Err(miss)) => miss,
+                Err(stop) => call.cut_short(progress, stop).into(),
+            }
         }
-        Err(miss) => {
-            let coverage = Coverage {
-                replies: Vec::new(),
-                gaps: vec![Gap::new(shard.id.clone(), miss.reason.clone())],
-            };
-            let error = miss.into_error(&shard.id, call.access);
-            let error = error.covering(coverage).within(&call.engine.name);
-            call.end(Err(&error));
-            Err(error)
-        }
-    }
+        Err(reason) => reason.into(),
+    };
+    Err(fail(call, shard, miss))
 }
 
-async fn run<B: Backend, W: Work<B>>(
-    call: &Call<B>,
-    shard: &Shard<B>,
-    work: W,
-) -> Outcome<W::Value, B> {
-    let progress = Progress::new(true);
-    let leg = Leg {
-        call,
-        shard,
-        progress: &progress,
+#[cold]
+fn fail<B>(call: &Call<B>, shard: &Shard<B>, miss: Miss) -> Error {
+    let coverage = Coverage {
+        replies: Vec::new(),
+        gaps: vec![Gap::new(shard.id.clone(), miss.reason.clone())],
     };
-    let choice = choose(shard, &call.options, call.access, Tried::default())?;
-    let mut running = pin!(work.run(leg, choice));
-    let ended = call.bound(running.as_mut()).await;
-    ended.unwrap_or_else(|stop| Err(Miss::from(call.cut_short(&progress, stop))))
+    let error = miss.into_error(&shard.id, call.access);
+    let error = error.covering(coverage).within(&call.engine.name);
+    call.end(Err(&error));
+    error
 }

@@ -46,7 +46,7 @@ where
             Err(error) => return Err(fail(timed, error)),
         };
         // Sending now could only turn a clean failure into an unknown outcome.
-        if call.engine.cancel.is_cancelled() {
+        if call.engine.is_cancelled() {
             return Err(GapReason::Cancelled.into());
         }
         if Instant::now() >= call.deadline {

@@ -122,7 +122,7 @@ where
         match std::mem::replace(&mut self.state, State::Ended) {
             State::Live(rows, mut attempt) => {
                 drop(rows);
-                Some(attempt.succeeded(call.started))
+                Some(attempt.replied(call.started))
             }
             State::Opening(_, node) => Some(Reply {
                 node,
