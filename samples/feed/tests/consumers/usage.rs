@@ -20,7 +20,10 @@ fn bad_arguments_get_an_error_with_no_password_in_it() {
         ("--shard a=URL b=URL", "unexpected argument"),
         ("--shard a=URL --shard a=URL", "cluster \"shards\""),
         ("--shard a=URL --listen URL", "invalid socket address"),
-        ("--shard a=URL --lease-ms 5", "lease must be from 100 ms"),
+        (
+            "--shard a=URL --lease-ms 5",
+            "lease_duration must be from 100 ms",
+        ),
         ("--shard a=URL --etcd http://HOST", "must have no login"),
         ("--shard a=URL --mongo-store mongodb://HOST", "must be like"),
         (
