@@ -1,6 +1,12 @@
 //! Places in a shard's history.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+/// How far this machine's clock may be ahead of a server's, and lose no change by it.
+const CLOCK_ERROR: Duration = Duration::from_secs(10);
 
 /// Where a feed begins on a shard that has no checkpoint. A checkpoint always comes first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,6 +30,11 @@ pub(crate) enum Position {
 }
 
 impl Position {
+    /// Safely before a time on this machine's clock.
+    pub(crate) fn before(time: SystemTime) -> Self {
+        Self::at(time.checked_sub(CLOCK_ERROR).unwrap_or(time))
+    }
+
     pub(crate) fn at(time: SystemTime) -> Self {
         let since = time.duration_since(SystemTime::UNIX_EPOCH);
         let seconds = u32::try_from(since.unwrap_or_default().as_secs()).unwrap_or(u32::MAX);

@@ -230,3 +230,33 @@ async fn a_query_that_borrows_can_be_spawned() {
     });
     assert_eq!(task.await.unwrap(), [1]);
 }
+
+#[tokio::test]
+async fn shards_that_always_have_more_to_read_do_not_starve_another() {
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+    let shard = |builder: shardis::ClusterBuilder<_>, id: &'static str| {
+        builder.shard(id, shardis::testing::Fake::new([id]))
+    };
+    let builder = ["a", "b", "c"]
+        .into_iter()
+        .fold(shardis::Cluster::builder("orders"), shard);
+    let (cluster, b_is_done) = (builder.build().unwrap(), &AtomicBool::new(false));
+    let saw_b_end = cluster.all().read(|db| async move {
+        let steps = if db.fetch_all().await? == ["b"] {
+            1000
+        } else {
+            100_000
+        };
+        for _ in 0..steps {
+            tokio::task::coop::consume_budget().await;
+            if b_is_done.load(Relaxed) {
+                return Ok(true);
+            }
+        }
+        b_is_done.store(true, Relaxed);
+        Ok(steps == 1000)
+    });
+    let (ends, _) = saw_b_end.await.unwrap().into_parts();
+    assert!(ends.iter().all(|(_, in_order)| *in_order), "{ends:?}");
+}

@@ -19,7 +19,12 @@ pub(crate) async fn run() {
 
     for (threads, title) in [(1, "1 thread"), (2, "2 threads")] {
         let (recloser, failsafe) = (Recloser::default(), failsafe::Config::new().build());
-        let node = node.clone();
+        let (node, same) = (node.clone(), node.clone());
+        let exact = move |input| {
+            let ticket = black_box(&same).admit().expect("a healthy node");
+            call(input).expect("a success");
+            same.succeeded_at(ticket, tokio::time::Instant::now());
+        };
         let shardis = move |input| {
             let ticket = black_box(&node).admit().expect("a healthy node");
             call(input).expect("a success");
@@ -31,6 +36,7 @@ pub(crate) async fn run() {
             .with("shardis", Spin::on(threads, shardis))
             .with_goal("recloser", Spin::on(threads, recloser), 1.0)
             .with_goal("failsafe", Spin::on(threads, failsafe), 1.0)
+            .with("the exact clock", Spin::on(threads, exact))
             .run()
             .await;
     }

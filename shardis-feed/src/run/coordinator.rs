@@ -37,6 +37,8 @@ pub(crate) async fn coordinate(feed: Arc<Context>, shards: Arc<dyn Shards>, star
         () = pass_on_recoveries(&feed, &*shards) => feed.begin_shutdown(),
         () = coordinator.run(starting) => {}
     }
+    // A shard may have joined since the last round.
+    coordinator.follow_topology();
     let posts = coordinator.posts.into_values();
     let posts = join_all(posts.map(|post| post.finish(&feed)));
     join(Roster::leave(&feed), posts).await;

@@ -5,7 +5,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use tokio::{task::JoinHandle, time::Instant};
+use shardis_core::time::after;
+use tokio::{
+    task::JoinHandle,
+    time::{Instant, timeout_at},
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -18,7 +22,7 @@ use crate::{
     health::Ending,
     lane::Lane,
     position::{Position, Start},
-    record::Checkpoint,
+    record::{Checkpoint, shard_key},
     source::Shards,
     store::{StoreEntry, StoreRevision},
 };
@@ -153,7 +157,21 @@ impl Post {
             Some(held) => held.task.await.unwrap_or(false),
             None => false,
         };
-        if feed.start == Start::Now && !was_leased && self.known.is_none() && !self.refused {
+        if feed.start != Start::Now || was_leased || self.known.is_some() || self.refused {
+            return;
+        }
+        // With no record, the next start would skip what has been written since this one.
+        let start = Checkpoint {
+            position: Position::before(self.since),
+            owner: None,
+            lease: feed.options.lease_duration,
+        };
+        let (key, record) = (shard_key(&self.lane.shard), start.write(&feed.subject));
+        let deadline = after(Instant::now(), feed.options.final_checkpoint_timeout);
+        if !matches!(
+            timeout_at(deadline, feed.store.checkpoint(&key, &record, None)).await,
+            Ok(Ok(_))
+        ) {
             let cause = "the store never took a checkpoint; unless it has an earlier one, the next \
                          start will skip the changes since this one";
             feed.spoil_shutdown(FeedErrorKind::Unsaved, &self.lane, cause);

@@ -1,9 +1,6 @@
 //! One shard, from the taking of its lease to the giving up.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::SystemTime};
 
 use shardis_core::time::after;
 use tokio::time::{Instant, timeout_at};
@@ -21,9 +18,6 @@ use crate::{
     source::Shards,
     store::StoreRevision,
 };
-
-/// How far this machine's clock may be ahead of a server's, and lose no change by it.
-const CLOCK_ERROR: Duration = Duration::from_secs(10);
 
 /// Held by the work that `start` waits for.
 #[derive(Clone)]
@@ -92,7 +86,7 @@ impl Tenure {
             return now;
         }
         // The server's time when it next answers would skip what it took just before that.
-        Position::at(self.since.checked_sub(CLOCK_ERROR).unwrap_or(self.since))
+        Position::before(self.since)
     }
 }
 

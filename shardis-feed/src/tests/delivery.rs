@@ -226,3 +226,16 @@ async fn the_largest_options_overflow_nothing() {
     assert_eq!(feed.shutdown().await, Ok(()));
     assert_eq!(rig.saved("a").await, 1);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_shard_that_joins_just_before_a_shutdown_loses_nothing() {
+    let rig = Rig::<1>::new();
+    let (feed, added) = (rig.start().await, Log::new());
+    let topology = Cluster::builder("orders").shard("a", rig.logs[0].clone());
+    rig.cluster
+        .swap(topology.shard("b", added.clone()).data_has_moved())
+        .unwrap();
+    added.write([1]);
+    feed.shutdown().await.unwrap();
+    assert_eq!(drain(&mut rig.start().await).await, ["b 1"]);
+}

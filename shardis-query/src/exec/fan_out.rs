@@ -57,7 +57,7 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
                     if let Poll::Ready(outcome) = legs.start(place, || work.run(leg, choice)) {
                         haul.add(call, place, outcome);
                     }
-                } else if let Some((place, outcome)) = legs.next_ended() {
+                } else if let Some((place, outcome)) = legs.next_ended(cx) {
                     haul.add(call, place, outcome);
                 } else if legs.running() > 0 {
                     return Poll::Pending;

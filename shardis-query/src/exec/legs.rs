@@ -4,6 +4,7 @@
 //! has polled them all, which on a threaded runtime rouses another worker for nothing.
 
 use std::{
+    collections::VecDeque,
     mem,
     pin::Pin,
     sync::Arc,
@@ -11,6 +12,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use tokio::task::coop;
 
 /// Each leg is known by its place among the call's targets.
 pub(super) struct Legs<F> {
@@ -18,7 +20,7 @@ pub(super) struct Legs<F> {
     /// Berths with no leg. The last is the likeliest to be in the processor's cache.
     free: Vec<usize>,
     /// Berths that have been woken, and not yet polled.
-    due: Vec<usize>,
+    due: VecDeque<usize>,
     rung: Arc<Mutex<Rung>>,
 }
 
@@ -66,7 +68,7 @@ impl<F: Future> Legs<F> {
         Self {
             berths: Vec::new(),
             free: Vec::new(),
-            due: Vec::new(),
+            due: VecDeque::new(),
             rung: Arc::default(),
         }
     }
@@ -83,7 +85,7 @@ impl<F: Future> Legs<F> {
         let Rung {
             berths, is_listed, ..
         } = &mut *rung;
-        let woken = berths.drain(..).rev();
+        let woken = berths.drain(..);
         self.due
             .extend(woken.inspect(|berth| is_listed[*berth] = false));
     }
@@ -99,10 +101,15 @@ impl<F: Future> Legs<F> {
     }
 
     /// The next leg to end in this turn, with its place.
-    pub(super) fn next_ended(&mut self) -> Option<(usize, F::Output)> {
-        while let Some(index) = self.due.pop() {
+    pub(super) fn next_ended(&mut self, cx: &Context<'_>) -> Option<(usize, F::Output)> {
+        while let Some(index) = self.due.pop_front() {
             if let Poll::Ready(outcome) = self.poll_berth(index) {
                 return Some((self.berths[index].place, outcome));
+            }
+            // The rest could do nothing now. They go first in the next turn, so that none starves.
+            if !coop::has_budget_remaining() {
+                cx.waker().wake_by_ref();
+                break;
             }
         }
         None
