@@ -129,7 +129,8 @@ impl Reply {
         &self.node
     }
 
-    /// The time from the start of the query to this shard's answer.
+    /// The time from the start of the query to this shard's answer. Answers that were ready together
+    /// have the same time.
     pub fn elapsed(&self) -> Duration {
         self.elapsed
     }

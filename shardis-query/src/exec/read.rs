@@ -51,7 +51,9 @@ where
                 Ok(choice)
             } else {
                 let index = choice.index;
-                match on_node(&self.0, leg, choice).await {
+                // Pinned, it is built in place. Awaited by value, it would be copied twice.
+                let attempt = pin!(on_node(&self.0, leg, choice));
+                match attempt.await {
                     Ok(answer) => return Ok(answer),
                     Err(miss) => Err((index, miss)),
                 }

@@ -22,9 +22,14 @@ pub(crate) fn query_span(cluster: &str, access: Access, options: &Options) -> Sp
     )
 }
 
+/// None if the query has none. Even a disabled span costs time, with the `log` feature of `tracing`.
 #[inline]
 pub(crate) fn attempt_span(query: &Span, node: &NodeId) -> Option<Box<Span>> {
-    let span = info_span!(
+    (!query.is_disabled()).then(|| Box::new(child_span(query, node)))
+}
+
+fn child_span(query: &Span, node: &NodeId) -> Span {
+    info_span!(
         target: "shardis::query",
         parent: query,
         "shardis.attempt",
@@ -33,8 +38,7 @@ pub(crate) fn attempt_span(query: &Span, node: &NodeId) -> Option<Box<Span>> {
         outcome = Empty,
         cause = Empty,
         otel.status_code = Empty,
-    );
-    (!span.is_disabled()).then(|| Box::new(span))
+    )
 }
 
 /// Records how an attempt ended: `ok`, `cancelled`, `timeout`, or the class of its fault.

@@ -122,7 +122,8 @@ where
         match std::mem::replace(&mut self.state, State::Ended) {
             State::Live(rows, mut attempt) => {
                 drop(rows);
-                Some(attempt.replied(call.started))
+                let (now, elapsed) = call.clock();
+                Some(attempt.replied(now, elapsed))
             }
             State::Opening(_, node) => Some(Reply {
                 node,
