@@ -35,8 +35,8 @@ async fn comparison(shards: u64, waits: bool) -> Comparison {
     assert_eq!(shardis.call(0).await, expected);
     assert_eq!(by_hand.call(0).await, expected);
 
-    let manner = if waits { "after a wait" } else { "at once" };
-    Comparison::new(format!("Fan-out over {shards} shards that answer {manner}"))
+    let manner = if waits { "wait once" } else { "answer at once" };
+    Comparison::new(format!("Fan-out over {shards} shards that {manner}"))
         .with("shardis", Clients(vec![shardis]))
         .with_goal("join_all", Clients(vec![by_hand]), 1.0 / 1.5)
 }
