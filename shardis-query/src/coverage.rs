@@ -129,8 +129,7 @@ impl Reply {
         &self.node
     }
 
-    /// The time from the start of the query to this shard's answer. Answers that were ready together
-    /// have the same time.
+    /// The time from the start of the query to this shard's answer.
     pub fn elapsed(&self) -> Duration {
         self.elapsed
     }

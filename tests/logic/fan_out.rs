@@ -29,6 +29,15 @@ async fn values_come_in_declared_order_in_the_time_of_the_slowest() {
     assert_eq!(rig.calls(), [1, 1, 1]);
 }
 
+#[tokio::test]
+async fn a_shards_time_includes_work_that_never_waits() {
+    let rig = Rig::new(2).await;
+    let work = |rows: &[_]| std::thread::sleep(ms(5) * u32::from(rows[0] == 1));
+    let answer = rig.all().read(|db| db.query(work)).await.unwrap();
+    let replies = answer.coverage().replies();
+    assert!(replies[1].elapsed() >= replies[0].elapsed() + ms(5));
+}
+
 #[tokio::test(start_paused = true)]
 async fn best_effort_with_every_shard_failing_is_an_error_with_every_cause() {
     let rig = Rig::new(3).await;

@@ -16,7 +16,7 @@ use shardis::{
     testing::{Fake, Step},
 };
 use tokio::time::sleep;
-use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::{filter::filter_fn, layer::SubscriberExt};
 
 const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -362,4 +362,24 @@ async fn a_read_that_an_ejection_ends_counts_as_an_error() {
         metrics.read("shardis.shard.errors"),
         ["error.class:node shard.id:b=1"]
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_filter_can_take_the_attempts_without_their_query() {
+    // For the reason, see the test of the span tree.
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
+    let exporter = InMemorySpanExporter::default();
+    let provider = SdkTracerProvider::builder()
+        .with_simple_exporter(exporter.clone())
+        .build();
+    let subscriber = tracing_subscriber::registry()
+        .with(tracing_opentelemetry::layer().with_tracer(provider.tracer("test")))
+        .with(filter_fn(|span| span.name() == "shardis.attempt"));
+    let _guard = tracing::subscriber::set_default(subscriber);
+
+    let stage = Stage::new(|builder| builder);
+    stage.cluster.all().rows(|db| db.fetch_all()).await.unwrap();
+    let spans = exporter.get_finished_spans().unwrap();
+    let names: Vec<_> = spans.iter().map(|span| &*span.name).collect();
+    assert_eq!(names, ["shardis.attempt"; 2]);
 }

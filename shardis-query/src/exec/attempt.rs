@@ -1,6 +1,6 @@
 //! One try on one node: its slot, and the evidence that it gives.
 
-use std::{future::poll_fn, pin::Pin, sync::Arc, time::Duration};
+use std::{future::poll_fn, pin::Pin, sync::Arc};
 
 use shardis_core::{Backend, Fault, Ticket, telemetry::Incident, text};
 use tokio::time::Instant;
@@ -109,11 +109,12 @@ impl<B: Backend> Attempt<B> {
 
     /// As [`succeeded`](Self::succeeded), with the shard's entry for the coverage.
     #[inline(always)]
-    pub(crate) fn replied(&mut self, now: Instant, elapsed: Duration) -> Reply {
+    pub(crate) fn replied(&mut self, started: Instant) -> Reply {
+        let now = Instant::now();
         self.succeeded(now);
         Reply {
             node: self.node.health.id().clone(),
-            elapsed,
+            elapsed: now - started,
             needed: true,
         }
     }

@@ -8,7 +8,6 @@ use std::{
         atomic::{AtomicBool, AtomicU8, Ordering},
     },
     task::Poll,
-    time::Duration,
 };
 
 use shardis_core::time::{Human, after};
@@ -91,12 +90,6 @@ impl<B> Call<B> {
             _ => expired.as_mut().poll(cx).map(|()| Err(Stop::Deadline)),
         })
         .await
-    }
-
-    /// The time, and how long the call has taken by then.
-    pub(crate) fn clock(&self) -> (Instant, Duration) {
-        let now = Instant::now();
-        (now, now - self.started)
     }
 
     pub(crate) fn timed_out(&self) -> GapReason {

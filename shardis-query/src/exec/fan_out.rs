@@ -1,9 +1,8 @@
 //! A call on many shards at once.
 
-use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
+use std::{future::poll_fn, pin::pin, task::Poll};
 
 use shardis_core::Backend;
-use tokio::time::Instant;
 
 use super::{
     Access,
@@ -29,7 +28,6 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
         values: (0..total).map(|_| None).collect(),
         held: 0,
         rows,
-        clock: None,
     };
     let (mut seats, mut admitted) = (Vec::with_capacity(total), Vec::with_capacity(total));
     for (place, (position, work)) in targets.enumerate() {
@@ -45,7 +43,6 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
         let (mut admitted, mut legs) = (admitted.into_iter(), Legs::new());
         let gather = poll_fn(|cx| {
             legs.listen(cx);
-            haul.clock = None;
             // Cancelling a write would only make its outcome unknown.
             while call.access == Access::Write || !haul.tally.is_lost() {
                 if legs.running() < call.options.max_concurrency
@@ -105,8 +102,6 @@ struct Haul<T> {
     values: Vec<Option<T>>,
     held: usize,
     rows: fn(&T) -> usize,
-    /// The time of this turn's answers, which share one reading of the clock.
-    clock: Option<(Instant, Duration)>,
 }
 
 impl<T> Haul<T> {
@@ -114,8 +109,7 @@ impl<T> Haul<T> {
     fn add<B: Backend>(&mut self, call: &Call<B>, place: usize, outcome: Outcome<T, B>) {
         match outcome {
             Ok((value, mut attempt)) => {
-                let (now, elapsed) = *self.clock.get_or_insert_with(|| call.clock());
-                self.tally.answered(place, attempt.replied(now, elapsed));
+                self.tally.answered(place, attempt.replied(call.started));
                 self.held += (self.rows)(&value);
                 if self.held > call.options.max_rows {
                     self.tally

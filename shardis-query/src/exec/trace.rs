@@ -1,7 +1,7 @@
 //! The spans of queries and attempts.
 
 use shardis_core::NodeId;
-use tracing::{Span, field::Empty, info_span};
+use tracing::{Span, field::Empty, info_span, level_filters::LevelFilter};
 
 use super::Access;
 use crate::options::Options;
@@ -22,10 +22,14 @@ pub(crate) fn query_span(cluster: &str, access: Access, options: &Options) -> Sp
     )
 }
 
-/// None if the query has none. Even a disabled span costs time, with the `log` feature of `tracing`.
 #[inline]
 pub(crate) fn attempt_span(query: &Span, node: &NodeId) -> Option<Box<Span>> {
-    (!query.is_disabled()).then(|| Box::new(child_span(query, node)))
+    // With the `log` feature of `tracing`, even a disabled span costs time.
+    if LevelFilter::current() < LevelFilter::INFO {
+        return None;
+    }
+    let span = child_span(query, node);
+    (!span.is_disabled()).then(|| Box::new(span))
 }
 
 fn child_span(query: &Span, node: &NodeId) -> Span {

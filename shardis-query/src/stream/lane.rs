@@ -122,8 +122,7 @@ where
         match std::mem::replace(&mut self.state, State::Ended) {
             State::Live(rows, mut attempt) => {
                 drop(rows);
-                let (now, elapsed) = call.clock();
-                Some(attempt.replied(now, elapsed))
+                Some(attempt.replied(call.started))
             }
             State::Opening(_, node) => Some(Reply {
                 node,
