@@ -16,7 +16,7 @@ use shardis::{
     testing::{Fake, Step},
 };
 use tokio::time::sleep;
-use tracing_subscriber::{filter::filter_fn, layer::SubscriberExt};
+use tracing_subscriber::{Layer, Registry, filter::filter_fn, layer::SubscriberExt};
 
 const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -254,20 +254,27 @@ fn field(span: &SpanData, name: &str) -> String {
         .unwrap_or_default()
 }
 
-#[tokio::test(start_paused = true)]
-async fn each_query_has_a_span_with_its_attempts_and_each_change_one_log_event() {
+/// Exports this thread's spans, beside `layer`, for as long as the guard is held.
+fn export_spans(layer: impl Layer<Registry> + Send + Sync) -> (InMemorySpanExporter, impl Sized) {
     // While only one subscriber exists, tracing lets whichever thread first reaches a span decide
     // for all, and that may be the thread of another test.
-    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
+    let second = tracing::Dispatch::new(tracing_subscriber::registry());
     let exporter = InMemorySpanExporter::default();
     let provider = SdkTracerProvider::builder()
         .with_simple_exporter(exporter.clone())
         .build();
-    let log = tempfile::NamedTempFile::new().unwrap();
     let subscriber = tracing_subscriber::registry()
-        .with(tracing_opentelemetry::layer().with_tracer(provider.tracer("test")))
-        .with(tracing_subscriber::fmt::layer().with_writer(log.reopen().unwrap()));
-    let _guard = tracing::subscriber::set_default(subscriber);
+        .with(layer)
+        .with(tracing_opentelemetry::layer().with_tracer(provider.tracer("test")));
+    let guard = tracing::subscriber::set_default(subscriber);
+    (exporter, (guard, provider, second))
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_query_has_a_span_with_its_attempts_and_each_change_one_log_event() {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let (exporter, _guard) =
+        export_spans(tracing_subscriber::fmt::layer().with_writer(log.reopen().unwrap()));
 
     let stage = Stage::new(|builder| builder);
     stage.outage().await;
@@ -366,17 +373,7 @@ async fn a_read_that_an_ejection_ends_counts_as_an_error() {
 
 #[tokio::test(start_paused = true)]
 async fn a_filter_can_take_the_attempts_without_their_query() {
-    // For the reason, see the test of the span tree.
-    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
-    let exporter = InMemorySpanExporter::default();
-    let provider = SdkTracerProvider::builder()
-        .with_simple_exporter(exporter.clone())
-        .build();
-    let subscriber = tracing_subscriber::registry()
-        .with(tracing_opentelemetry::layer().with_tracer(provider.tracer("test")))
-        .with(filter_fn(|span| span.name() == "shardis.attempt"));
-    let _guard = tracing::subscriber::set_default(subscriber);
-
+    let (exporter, _guard) = export_spans(filter_fn(|span| span.name() == "shardis.attempt"));
     let stage = Stage::new(|builder| builder);
     stage.cluster.all().rows(|db| db.fetch_all()).await.unwrap();
     let spans = exporter.get_finished_spans().unwrap();
