@@ -14,7 +14,7 @@ use crate::tls::Certificates;
 use crate::{Port, Server, program};
 
 /// Where tests/install.sh puts `mongod`, inside the user's cache folder.
-const CACHED: &str = "shardis/mongodb-6.0.16/bin";
+const CACHED: &str = "shardis/mongodb-6.0/bin";
 
 const DEFAULTS: &[&str] = &[
     "--bind_ip=127.0.0.1",
