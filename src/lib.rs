@@ -72,5 +72,6 @@ pub use shardis_feed as feed;
 pub use shardis_query::aggregate;
 pub use shardis_query::{
     Answer, Availability, Cluster, ClusterBuilder, Coverage, Error, ErrorKind, FanOut, Gap,
-    GapReason, Hedge, KeyQuery, Page, PageRequest, Reply, RowStream, Scatter, SkipReason,
+    GapReason, Hedge, KeyQuery, NullsFirst, NullsLast, Page, PageRequest, Reply, RowStream,
+    Scatter, SkipReason,
 };

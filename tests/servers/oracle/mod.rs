@@ -3,6 +3,7 @@
 //! Each round draws its query from a seed, which a failure prints.
 
 mod mongo;
+mod nulls;
 mod postgres;
 mod query;
 mod shop;

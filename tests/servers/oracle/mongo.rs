@@ -6,7 +6,7 @@ use fastrand::Rng;
 use futures::{TryStreamExt, future::join_all};
 use serde::{Deserialize, Serialize};
 use shardis::{
-    Availability, Cluster, Key, PageRequest, ShardKey,
+    Availability, Cluster, Key, NullsFirst, PageRequest, ShardKey,
     aggregate::Count,
     mongo::{
         Mongo,
@@ -31,9 +31,9 @@ struct Order {
 }
 
 impl Order {
-    /// MongoDB puts null below every number, as Rust puts `None`.
-    fn key(&self) -> (Reverse<Option<i32>>, ObjectId) {
-        (Reverse(self.total), self.id)
+    /// MongoDB puts null below every number.
+    fn key(&self) -> (Reverse<NullsFirst<i32>>, ObjectId) {
+        (Reverse(NullsFirst(self.total)), self.id)
     }
 }
 
@@ -81,7 +81,7 @@ async fn check(cluster: &Cluster<Mongo>, whole: &Collection<Order>, dead: &[&str
         let request = PageRequest::new("orders by total", size).after(cursor);
         let page = all().page(request, Order::key, |db, after, count| async move {
             let mut filter = filter.clone();
-            if let Some((Reverse(total), id)) = after {
+            if let Some((Reverse(NullsFirst(total)), id)) = after {
                 // Unlike a plain `$lt`, an expression compares a number with null.
                 let lower = doc! { "$expr": { "$lt": ["$total", total] } };
                 let tied = doc! { "total": total, "_id": { "$gt": id } };
