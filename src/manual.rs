@@ -12,6 +12,7 @@ pages! {
     availability: "../docs/availability.md",
     health: "../docs/health.md",
     queries: "../docs/queries.md",
+    paging: "../docs/paging.md",
     replicas: "../docs/replicas.md",
     live_topology: "../docs/live-topology.md",
     telemetry: "../docs/telemetry.md",

@@ -1,39 +1,24 @@
 //! The cursor, a stored format.
 //!
-//! Version 1 is `v1.`, and then in unpadded base64url: a check, a hash of the shard ids, and a
-//! bookmark in CBOR. The check covers the rest, and the names of the cluster and the listing.
+//! It is `v1.` or `v2.`, and then in unpadded base64url: a check, a hash of the shard ids, and a
+//! bookmark in CBOR, laid out as its version has it. The check covers the rest, and the names of
+//! the cluster and the listing.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64};
 use ciborium::{Value, de::from_reader_with_recursion_limit};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Serialize, de::DeserializeOwned};
 use shardis_core::ShardId;
 use xxhash_rust::xxh3::Xxh3;
 
-const VERSION: &str = "v1.";
-/// The longest cursor has this many characters for each shard, and as many again.
-const ROOM: usize = 1024;
-const DEEPEST: usize = 32;
+use super::{
+    bookmark::{Bookmark, Position},
+    layout::{Version1, Version2},
+};
 
-/// Where one shard's rows go on.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) enum Position<K> {
-    #[serde(rename = "s")]
-    Start,
-    #[serde(rename = "a")]
-    After(K),
-    #[serde(rename = "f")]
-    Finished,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Bookmark<K> {
-    /// The furthest key that any page has given.
-    #[serde(rename = "k")]
-    pub(crate) furthest: Position<K>,
-    /// In order of shard id.
-    #[serde(rename = "p")]
-    pub(crate) positions: Vec<Position<K>>,
-}
+/// The longest cursor has this many characters for each shard, and as many again. At worst every
+/// shard has a position of its own, with two keys.
+const ROOM: usize = 2048;
+const DEEPEST: usize = 36;
 
 /// What a cursor belongs to.
 pub(crate) struct Listing<'a> {
@@ -49,10 +34,7 @@ impl Listing<'_> {
         cursor: Option<&str>,
     ) -> Result<Bookmark<K>, String> {
         let Some(cursor) = cursor else {
-            return Ok(Bookmark {
-                furthest: Position::Start,
-                positions: self.shards.iter().map(|_| Position::Start).collect(),
-            });
+            return Ok(Bookmark::new(Position::Start, self.shards.len()));
         };
         let refusal = |why| format!("the cursor {why}; start again from the first page");
         self.decode(cursor).map_err(refusal)
@@ -60,12 +42,13 @@ impl Listing<'_> {
 
     fn decode<K: DeserializeOwned>(&self, cursor: &str) -> Result<Bookmark<K>, &'static str> {
         const DAMAGED: &str = "is damaged, or is of another cluster or listing";
+        const OTHER_KEY: &str = "holds another type of sort key";
         if cursor.len() > self.longest() {
             return Err("is too long");
         }
-        let text = cursor
-            .strip_prefix(VERSION)
-            .ok_or("is of no known format")?;
+        let Some((version @ ("v1" | "v2"), text)) = cursor.split_once('.') else {
+            return Err("is of no known format");
+        };
         let bytes = BASE64.decode(text).map_err(|_| DAMAGED)?;
         let (check, body) = bytes.split_first_chunk().ok_or(DAMAGED)?;
         if *check != self.check(body) {
@@ -73,18 +56,22 @@ impl Listing<'_> {
         }
         let bookmark = body.strip_prefix(&self.shard_hash());
         let bookmark = bookmark.ok_or("was made for another set of shards")?;
-        let bookmark = from_cbor(bookmark);
-        let fits = |bookmark: &Bookmark<K>| bookmark.positions.len() == self.shards.len();
-        bookmark
-            .filter(fits)
-            .ok_or("holds another type of sort key")
+        let shards = self.shards.len();
+        let bookmark = if version == "v1" {
+            let stored: Version1<K> = from_cbor(bookmark).ok_or(OTHER_KEY)?;
+            stored.into_bookmark(shards)
+        } else {
+            let stored: Version2<Position<K>> = from_cbor(bookmark).ok_or(OTHER_KEY)?;
+            stored.into_bookmark(shards)
+        };
+        bookmark.ok_or(DAMAGED)
     }
 
     pub(crate) fn write<K: Serialize>(&self, bookmark: &Bookmark<K>) -> Result<String, String> {
         let mut body = self.shard_hash().to_vec();
-        ciborium::into_writer(bookmark, &mut body)
+        ciborium::into_writer(&Version2::of(bookmark), &mut body)
             .map_err(|error| format!("the sort key cannot be put in a cursor: {error}"))?;
-        let cursor = VERSION.to_owned() + &BASE64.encode([&self.check(&body), &body[..]].concat());
+        let cursor = "v2.".to_owned() + &BASE64.encode([&self.check(&body), &body[..]].concat());
         if cursor.len() > self.longest() {
             return Err(
                 "the sort keys are too long for a cursor; keep them under 700 bytes".into(),

@@ -1,11 +1,17 @@
 //! Keyset paging: what is asked for, and what comes back.
 
+mod batch;
+mod bookmark;
 mod cursor;
+mod fetch;
+mod layout;
 mod turn;
 
 use serde::Serialize;
 
-pub(crate) use cursor::{Bookmark, Listing, Position};
+pub(crate) use batch::{Batch, Order};
+pub(crate) use cursor::Listing;
+pub(crate) use fetch::Fetch;
 pub(crate) use turn::turn;
 
 use crate::Coverage;
@@ -58,17 +64,18 @@ impl<T> Page<T> {
     }
 
     /// How many rows at the start of this page belong before a row of an earlier one: their shard
-    /// missed that page, or they were written since.
+    /// missed that page.
     pub fn late(&self) -> usize {
         self.late
     }
 
-    /// The cursor of the next page, unless every shard has given its last row. It is URL-safe.
+    /// The cursor of the next page, unless every shard answered and has no more rows. It is
+    /// URL-safe.
     pub fn next_cursor(&self) -> Option<&str> {
         self.next_cursor.as_deref()
     }
 
-    /// Which shards answered, of those that had not finished on an earlier page.
+    /// Which shards answered. Every page asks them all.
     pub fn coverage(&self) -> &Coverage {
         &self.coverage
     }

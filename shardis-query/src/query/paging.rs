@@ -2,14 +2,15 @@
 
 use std::cmp::Ordering;
 
+use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
 use shardis_core::Backend;
 
 use super::FanOut;
 use crate::{
-    Error, Page, PageRequest,
-    exec::{Access, Reading, fan_out},
-    page::{Listing, Position, turn},
+    Coverage, Error, ErrorKind, Page, PageRequest, coverage,
+    exec::{Access, fan_out},
+    page::{Batch, Fetch, Listing, Order, turn},
 };
 
 /// Leaves room for the one row more that each shard is asked for, in any server's integers.
@@ -20,9 +21,13 @@ const LARGEST_PAGE: usize = i32::MAX as usize - 1;
 impl<B: Backend> FanOut<'_, B> {
     /// One page of a listing that is ordered by `key`, which must be unique within each shard.
     ///
-    /// `query` gets a lease, the key to go on after (`None` at a shard's start) and a count. It
-    /// must return that many rows, strictly after the key and in order, or all that are left. Every
-    /// row then comes exactly once, even if keys tie across shards or a shard misses a page.
+    /// `query` gets a lease, the key to go on after (`None` at the start) and a count. It must
+    /// return that many rows, strictly after the key and in order, or all that are left. It may be
+    /// run more than once on a shard.
+    ///
+    /// With no outage, the pages are those that the same query would give on one table, whatever
+    /// is inserted or deleted between them. No row is lost or repeated if keys tie across shards or
+    /// a shard misses a page.
     ///
     /// The key comes out of the cursor, which a user can forge: bind it as a parameter.
     ///
@@ -80,7 +85,7 @@ impl<B: Backend> FanOut<'_, B> {
     {
         async move {
             let (engine, size) = (self.engine, request.size);
-            let mut call = self.begin_whole(Access::Read)?;
+            let call = self.begin_whole(Access::Read)?;
             if !(1..=LARGEST_PAGE).contains(&size) {
                 let why = format_args!("a page has from 1 to {LARGEST_PAGE} rows, not {size}");
                 return Err(engine.invalid(why));
@@ -92,44 +97,67 @@ impl<B: Backend> FanOut<'_, B> {
                 shards: targets.iter().map(|at| &snapshot.shards[*at].id).collect(),
             };
             listing.shards.sort();
-            let place = |id: &_| listing.shards.partition_point(|other| *other < id);
+            let rank = |id: &_| listing.shards.partition_point(|other| *other < id);
             let mut bookmark = listing
                 .read::<K>(request.cursor)
                 .map_err(|why| engine.invalid(why))?;
 
-            let (query, mut work) = (&query, Vec::new());
+            let order = Mutex::new(Order { compare, key });
+            let mut work = Vec::with_capacity(targets.len());
             for &at in &targets {
-                let after = match &bookmark.positions[place(&snapshot.shards[at].id)] {
-                    Position::Start => None,
-                    Position::After(key) => Some(key.clone()),
-                    Position::Finished => continue,
-                };
+                let batch = Batch::new(&bookmark, rank(&snapshot.shards[at].id), size);
+                let (query, order) = (&query, &order);
                 work.push((
                     at,
-                    Reading(move |lease| query(lease, after.clone(), size + 1)),
+                    Fetch {
+                        batch,
+                        query,
+                        order,
+                    },
                 ));
             }
-            call.options.finished = targets.len() - work.len();
-            let answer = fan_out(&call, work.into_iter(), Vec::len).await?;
-            let (parts, coverage) = answer.by_shard().into_parts();
-
-            let batch = |(id, rows)| (place(&id), listing.shards[place(&id)], rows);
-            let batches = parts.into_iter().map(batch).collect();
-            let (rows, late) = match turn(&mut bookmark, batches, size, compare, key) {
-                Ok(page) => page,
-                Err(error) => return Err(error.covering(coverage).within(&engine.name)),
+            let (batches, coverage) = fan_out(&call, work.into_iter(), held).await?.into_parts();
+            let fail = |error: Error, coverage| error.covering(coverage).within(&engine.name);
+            let batches = match batches.into_iter().collect() {
+                Ok(batches) => batches,
+                Err(error) => return Err(fail(error, coverage)),
             };
-            let goes_on = bookmark
-                .positions
-                .iter()
-                .any(|at| !matches!(at, Position::Finished));
+
+            let page = turn(&mut bookmark, batches, size, order.into_inner().compare);
+            // A first page may be empty. A later one would only lead to another like it.
+            if page.rows.is_empty() && !coverage.is_complete() && request.cursor.is_some() {
+                return Err(fail(only_missing_shards_left(&coverage), coverage));
+            }
+            let goes_on = page.has_more || !coverage.is_complete();
             let next_cursor = goes_on.then(|| listing.write(&bookmark)).transpose();
             Ok(Page {
-                rows,
-                late,
+                rows: page.rows,
+                late: page.late,
                 next_cursor: next_cursor.map_err(|why| engine.invalid(why))?,
                 coverage,
             })
         }
+    }
+}
+
+fn held<K: Clone, T>(batch: &Result<Batch<K, T>, Error>) -> usize {
+    batch.as_ref().map_or(0, Batch::held)
+}
+
+fn only_missing_shards_left(coverage: &Coverage) -> Error {
+    let (total, available) = (coverage.total(), coverage.answered());
+    let kind = ErrorKind::InsufficientShards {
+        total,
+        available,
+        required: total,
+    };
+    let message = format!(
+        "{available} of {total} shards answered and have no more rows, {total} required to end \
+         the listing{}",
+        coverage::list(coverage.causes())
+    );
+    match coverage.missing() {
+        [only] => Error::new(kind, message).on(only.shard()),
+        _ => Error::new(kind, message),
     }
 }

@@ -13,7 +13,10 @@ use super::property::{KIB, Property, runtime};
 use crate::rig::Rig;
 
 const GOLDEN: &str = include_str!("../golden/cursor-v1.txt").trim_ascii_end();
+const GOLDEN_2: &str = include_str!("../golden/cursor-v2.txt").trim_ascii_end();
 const LISTING: &str = "by number";
+const TWO: &[&[u8]] = &[b"a", b"b"];
+const THREE: &[&[u8]] = &[b"a", b"b", b"c"];
 const PROPERTY: Property = Property {
     cases: 2000,
     base: 32 * KIB,
@@ -21,12 +24,12 @@ const PROPERTY: Property = Property {
 };
 
 /// Says whether a listing with keys of type `K` takes a cursor.
-fn reader<K>() -> impl Fn(&str) -> bool
+fn reader<K>(shards: usize) -> impl Fn(&str) -> bool
 where
     K: Default + Clone + Serialize + DeserializeOwned + Send + Sync,
 {
     let runtime = runtime(true);
-    let nodes = vec![Fake::new([]), Fake::new([])];
+    let nodes = (0..shards).map(|_| Fake::new([])).collect();
     let rig = runtime.block_on(async { Rig::of(nodes, |builder| builder.health(NoOpPolicy)) });
     move |cursor| {
         let page = runtime.block_on(async {
@@ -42,10 +45,10 @@ where
 }
 
 /// The check is no secret, so anyone can put any bytes before the CBOR decoder in this way.
-fn seal(bookmark: &[u8]) -> String {
-    let body = [&hash(&[b"a", b"b"]), bookmark].concat();
+fn seal(version: u8, shards: &[&[u8]], bookmark: &[u8]) -> String {
+    let body = [&hash(shards), bookmark].concat();
     let check = hash(&[b"orders", LISTING.as_bytes(), &body]);
-    format!("v1.{}", base64(&[&check, &body[..]].concat()))
+    format!("v{version}.{}", base64(&[&check, &body[..]].concat()))
 }
 
 fn hash(parts: &[&[u8]]) -> [u8; 8] {
@@ -73,24 +76,102 @@ fn bookmark(first: &[u8], furthest: &[u8]) -> Vec<u8> {
     [b"\xa2\x61k", &furthest[..], b"\x61p\x82", &first, &furthest].concat()
 }
 
+/// CBOR for `{c: {t: {k: tie, r: 0, f: {a: floor}}}, x: [[{a: behind}, runs]]}`.
+fn bookmark_2(tie: &[u8], floor: &[u8], behind: &[u8], runs: &[u8]) -> Vec<u8> {
+    let common = [
+        b"\xa1\x61t\xa3\x61k",
+        tie,
+        b"\x61r\x00\x61f\xa1\x61a",
+        floor,
+    ]
+    .concat();
+    [
+        b"\xa2\x61c",
+        &common[..],
+        b"\x61x\x81\x82\xa1\x61a",
+        behind,
+        runs,
+    ]
+    .concat()
+}
+
 fn forge<K>(key: &[u8])
 where
     K: Default + Clone + Serialize + DeserializeOwned + Send + Sync,
 {
-    let accepts = reader::<K>();
-    PROPERTY.check(&[bookmark(key, key)], |bytes| accepts(&seal(bytes)));
+    let accepts = reader::<K>(2);
+    PROPERTY.check(&[bookmark(key, key)], |bytes| accepts(&seal(1, TWO, bytes)));
+    let valid = bookmark_2(key, key, key, b"\x82\x01\x01");
+    PROPERTY.check(&[valid], |bytes| accepts(&seal(2, TWO, bytes)));
 }
 
 #[test]
-fn the_forgeries_are_sealed_as_the_golden_cursor_is() {
-    assert_eq!(seal(&bookmark(b"\x01", b"\x02")), GOLDEN);
+fn the_forgeries_are_sealed_as_the_golden_cursors_are() {
+    assert_eq!(seal(1, TWO, &bookmark(b"\x01", b"\x02")), GOLDEN);
+    let second = bookmark_2(b"\x04", b"\x03", b"\x01", b"\x82\x01\x01");
+    assert_eq!(seal(2, THREE, &second), GOLDEN_2);
 }
 
 #[test]
 fn only_the_very_text_passes_the_check() {
-    let accepts = reader::<u32>();
-    let tally = PROPERTY.tally(&[GOLDEN], |bytes| accepts(&String::from_utf8_lossy(bytes)));
-    assert!(matches!(tally, (0, 1..)), "{tally:?}");
+    for (golden, shards) in [(GOLDEN, 2), (GOLDEN_2, 3)] {
+        let accepts = reader::<u32>(shards);
+        let tally = PROPERTY.tally(&[golden], |bytes| accepts(&String::from_utf8_lossy(bytes)));
+        assert!(matches!(tally, (0, 1..)), "{tally:?}");
+    }
+}
+
+#[test]
+fn an_exception_must_name_shards_that_exist_and_that_no_other_names() {
+    let accepts = reader::<u32>(3);
+    let with = |runs: &[&[u8]]| {
+        let mut bytes = b"\xa2\x61c\x61s\x61x".to_vec();
+        bytes.push(0x80 + runs.len() as u8);
+        for runs in runs {
+            bytes.extend([b"\x82\x61s", *runs].concat());
+        }
+        accepts(&seal(2, THREE, &bytes))
+    };
+    assert!(with(&[b"\x84\x00\x01\x01\x01", b"\x82\x01\x01"]));
+    assert!(!with(&[b"\x82\x00\x02", b"\x82\x01\x01"]));
+    for runs in [
+        &b"\x80"[..],
+        b"\x81\x00",
+        b"\x82\x00\x00",
+        b"\x82\x00\x04",
+        b"\x82\x03\x01",
+        b"\x82\x01\x1b\xff\xff\xff\xff\xff\xff\xff\xff",
+        b"\x82\x1b\xff\xff\xff\xff\xff\xff\xff\xff\x01",
+    ] {
+        assert!(!with(&[runs]), "{}", runs.escape_ascii());
+    }
+}
+
+#[test]
+fn a_cursor_of_version_1_loses_no_row_of_a_shard_that_was_behind_or_in_a_tie() {
+    // {k: {a: 3}, p: ["f", "s", {a: 1}]}
+    let cursor = seal(
+        1,
+        THREE,
+        b"\xa2\x61k\xa1\x61a\x03\x61p\x83\x61f\x61s\xa1\x61a\x01",
+    );
+    runtime(true).block_on(async {
+        let rig = Rig::holding(&[&[20, 30], &[11, 31, 41], &[12, 32]]);
+        let (mut cursor, mut pages) = (Some(cursor), Vec::new());
+        while let Some(text) = cursor {
+            let (request, key) = (PageRequest::new(LISTING, 1), |row: &u32| row / 10);
+            let page = rig
+                .all()
+                .page(request.after(Some(&text)), key, |db, after, _| {
+                    let is_after = move |row: &u32| Some(key(row)) > after;
+                    db.query(move |rows| rows.iter().copied().filter(is_after).collect())
+                });
+            let page = page.await.unwrap();
+            pages.push((page.rows()[0], page.late()));
+            cursor = page.next_cursor().map(str::to_owned);
+        }
+        assert_eq!(pages, [(11, 1), (31, 0), (32, 0), (41, 0)]);
+    });
 }
 
 #[test]

@@ -12,7 +12,7 @@ use sqlx::AssertSqlSafe;
 use super::{
     missing,
     query::{Query, SortKey},
-    shop::{ORDERS, Order, Shop},
+    shop::{ORDERS, Order, Shop, keyset},
     walk,
 };
 use crate::support::becomes;
@@ -92,20 +92,18 @@ impl<'a> Round<'a> {
         }
     }
 
-    async fn page(&self, size: usize, cursor: Option<&str>) -> Result<Page<Order>, Error> {
+    fn keyset_sql(&self) -> String {
         let (select, after, order) = (self.select("*"), self.query.after(), self.query.order());
-        let sql = format!("{select} and ($5 or {after}) order by {order}, serial limit $6");
+        format!("{select} and ($5 or {after}) order by {order}, serial limit $6")
+    }
+
+    async fn page(&self, size: usize, cursor: Option<&str>) -> Result<Page<Order>, Error> {
+        let sql = self.keyset_sql();
         let page = self.shop.all().page_by(
             PageRequest::new("orders", size).after(cursor),
             |a: &SortKey, b: &SortKey| self.query.compare(a, b).then(a.3.cmp(&b.3)),
             Order::key,
-            |db, after, count| {
-                let from_the_start = after.is_none();
-                let (region, total, day, serial) = after.unwrap_or_default();
-                let query = sqlx::query_as(AssertSqlSafe(sql.as_str()));
-                let query = query.bind(region).bind(total).bind(day).bind(serial);
-                query.bind(from_the_start).bind(count as i64).fetch_all(db)
-            },
+            |db, after, count| keyset(db, &sql, after, count),
         );
         let page = page.await?;
         assert!(page.rows().len() <= size);
@@ -197,6 +195,32 @@ async fn four_shards_answer_as_one_table_less_the_shards_that_coverage_names() {
     shop.servers[2].kill();
     for seed in 40..70 {
         Round::new(&shop, &["c"], seed).check().await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn pages_under_inserts_and_deletes_are_those_of_one_table() {
+    let shop = Shop::open().await;
+    shop.break_ties().await;
+    let mut next_id = ORDERS;
+    for seed in 0..12 {
+        let mut round = Round::new(&shop, &[], seed);
+        let (sql, size) = (round.keyset_sql(), round.rng.usize(20..80));
+        let (mut cursor, mut last) = (None::<String>, None);
+        loop {
+            let page = round.page(size, cursor.as_deref()).await.unwrap();
+            let mut expected = shop.oracle_page(&sql, last, size + 1).await;
+            assert_eq!(page.next_cursor().is_some(), expected.len() > size);
+            expected.truncate(size);
+            assert_eq!((page.rows(), page.late()), (&expected[..], 0));
+            last = expected.last().map(Order::key);
+            cursor = page.next_cursor().map(str::to_owned);
+            if cursor.is_none() {
+                break;
+            }
+            shop.churn(&mut round.rng, &mut next_id).await;
+        }
     }
 }
 

@@ -73,6 +73,39 @@ impl Shop {
         self.cluster.all().availability(Availability::best_effort())
     }
 
+    /// Makes every sort key unique, as a keyset query on one table needs.
+    pub(super) async fn break_ties(&self) {
+        let sql = "update orders set serial = id";
+        sqlx::query(sql).execute(&self.whole).await.unwrap();
+        let update = self.cluster.all().write(|db| sqlx::query(sql).execute(db));
+        update.await.unwrap();
+    }
+
+    /// Deletes some orders and inserts as many, on the shards and in the oracle alike. Each new one
+    /// has a serial that no other shard has.
+    pub(super) async fn churn(&self, rng: &mut Rng, next_id: &mut i64) {
+        let gone: Vec<_> = (0..10).map(|_| rng.i64(0..*next_id)).collect();
+        delete(&self.whole, gone.clone()).await.unwrap();
+        self.cluster.keys(gone).write(delete).await.unwrap();
+
+        let ids = *next_id..*next_id + 10;
+        *next_id = ids.end;
+        let new = ids.map(|id| random_order(&self.cluster, rng, id, id as i32));
+        let new: Vec<_> = new.collect();
+        insert(&self.whole, new.clone()).await.unwrap();
+        self.cluster.keys(new).write(insert).await.unwrap();
+    }
+
+    /// The page after `last`, by the same keyset query on the oracle.
+    pub(super) async fn oracle_page(
+        &self,
+        sql: &str,
+        last: Option<SortKey>,
+        size: usize,
+    ) -> Vec<Order> {
+        keyset(&self.whole, sql, last, size).await.unwrap()
+    }
+
     /// The oracle's answer to `sql`, with the rows of the `missing` shards taken out of `orders`.
     pub(super) async fn oracle<T>(&self, missing: &[String], sql: &str) -> Vec<T>
     where
@@ -87,18 +120,49 @@ impl Shop {
 fn seeded(cluster: &Cluster<Postgres>) -> Vec<Order> {
     let (mut rng, mut orders) = (Rng::with_seed(0), Vec::<Order>::new());
     for id in 0..ORDERS {
-        let shard = cluster.owner(&id).unwrap().to_string();
-        let region = REGIONS.get(rng.usize(..=REGIONS.len()));
-        orders.push(Order {
-            id,
-            serial: orders.iter().filter(|order| order.shard == shard).count() as i32,
-            shard,
-            region: region.map(|name| name.to_string()),
-            total: (rng.u8(..5) > 0).then(|| rng.i32(-20..20)),
-            day: rng.i32(0..8),
-        });
+        let mut order = random_order(cluster, &mut rng, id, 0);
+        order.serial = orders
+            .iter()
+            .filter(|other| other.shard == order.shard)
+            .count() as i32;
+        orders.push(order);
     }
     orders
+}
+
+fn random_order(cluster: &Cluster<Postgres>, rng: &mut Rng, id: i64, serial: i32) -> Order {
+    let region = REGIONS.get(rng.usize(..=REGIONS.len()));
+    Order {
+        id,
+        shard: cluster.owner(&id).unwrap().to_string(),
+        serial,
+        region: region.map(|name| name.to_string()),
+        total: (rng.u8(..5) > 0).then(|| rng.i32(-20..20)),
+        day: rng.i32(0..8),
+    }
+}
+
+/// Runs a query that takes a key in `$1` to `$4`, whether to ignore it in `$5`, and a count in `$6`.
+pub(super) async fn keyset(
+    db: impl PgExecutor<'_>,
+    sql: &str,
+    after: Option<SortKey>,
+    count: usize,
+) -> sqlx::Result<Vec<Order>> {
+    let from_the_start = after.is_none();
+    let (region, total, day, serial) = after.unwrap_or_default();
+    let query = sqlx::query_as(AssertSqlSafe(sql));
+    let query = query.bind(region).bind(total).bind(day).bind(serial);
+    query
+        .bind(from_the_start)
+        .bind(count as i64)
+        .fetch_all(db)
+        .await
+}
+
+async fn delete(db: impl PgExecutor<'_>, ids: Vec<i64>) -> sqlx::Result<()> {
+    let query = sqlx::query("delete from orders where id = any($1)");
+    query.bind(ids).execute(db).await.map(drop)
 }
 
 async fn insert(db: impl PgExecutor<'_>, orders: Vec<Order>) -> sqlx::Result<u64> {

@@ -1,4 +1,4 @@
-//! Keyset paging.
+//! Short listings, and their cursors.
 
 use shardis::{
     Availability, Error, ErrorKind, FanOut, NoOpPolicy, Page, PageRequest,
@@ -43,11 +43,7 @@ async fn rows_of_a_shard_that_missed_a_page_come_late_and_once() {
         [true, false, true]
     );
     assert_eq!(gaps(second.coverage()), ["b:failed"]);
-    assert_eq!(
-        (third.next_cursor(), rig.calls()),
-        (None, vec![2, 3]),
-        "a had finished"
-    );
+    assert_eq!((third.next_cursor(), rig.calls()), (None, vec![3, 3]));
 }
 
 #[tokio::test(start_paused = true)]
@@ -89,7 +85,7 @@ async fn every_row_comes_exactly_once_through_ties_and_failures() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_finished_shard_still_counts_toward_availability() {
+async fn a_listing_fails_once_only_missing_shards_may_have_rows() {
     let rig = Rig::holding(&[&[1], &[2, 5], &[3, 6]]);
     let ask = async |cursor: Option<&str>| {
         let query = rig.all().availability(Availability::at_least(2));
@@ -107,24 +103,48 @@ async fn a_finished_shard_still_counts_toward_availability() {
     let first = ask(None).await.unwrap();
     rig.nodes[2].refuse();
     let second = ask(first.next_cursor()).await.unwrap();
-    assert_eq!((second.rows(), second.coverage().total()), (&[5][..], 2));
-    let stuck = ask(second.next_cursor()).await.unwrap_err().kind();
-    assert!(
-        matches!(stuck, ErrorKind::InsufficientShards { .. }),
-        "never an empty page for ever"
+    assert_eq!((second.rows(), second.coverage().total()), (&[5][..], 3));
+    let stuck = ask(second.next_cursor()).await.unwrap_err();
+    assert!(matches!(stuck.kind(), ErrorKind::InsufficientShards { .. }));
+    assert_eq!(
+        stuck.to_string(),
+        "orders: 2 of 3 shards answered and have no more rows, 3 required to end the listing: \
+         c failed (connection refused)"
     );
+    rig.nodes[2].answer();
+    let last = ask(second.next_cursor()).await.unwrap();
+    assert_eq!((last.rows(), last.next_cursor()), (&[6][..], None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_first_page_may_be_empty_while_a_shard_is_missing() {
+    let rig = Rig::holding(&[&[], &[100]]);
+    rig.nodes[1].script([Step::refuse()]);
+    let first = page(&rig, 2, None).await.unwrap();
+    assert!(first.rows().is_empty() && first.next_cursor().is_some());
+    let second = page(&rig, 2, first.next_cursor()).await.unwrap();
+    assert_eq!((second.rows(), second.next_cursor()), (&[100][..], None));
 }
 
 /// Version 1, after the first page of two rows. Users hold cursors: never change this file.
-const GOLDEN: &str = include_str!("golden/cursor-v1.txt").trim_ascii_end();
+const GOLDEN: &str = include_str!("../golden/cursor-v1.txt").trim_ascii_end();
+/// Version 2, inside a tie, with a shard that has missed a page. Never change this file either.
+const GOLDEN_2: &str = include_str!("../golden/cursor-v2.txt").trim_ascii_end();
 
 #[tokio::test(start_paused = true)]
-async fn the_golden_cursor_is_still_written_and_read() {
+async fn the_golden_cursor_of_version_2_is_still_written_and_read() {
+    let rig = Rig::holding(&[&[100, 300, 400], &[201, 401], &[402, 502]]);
+    rig.nodes[1].script([Step::answer(), Step::refuse()]);
+    let first = page(&rig, 1, None).await.unwrap();
+    let second = page(&rig, 2, first.next_cursor()).await.unwrap();
+    assert_eq!(second.next_cursor(), Some(GOLDEN_2));
+    let rest = page(&rig, 9, Some(GOLDEN_2)).await.unwrap();
+    assert_eq!((rest.rows(), rest.late()), (&[201, 401, 402, 502][..], 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_golden_cursor_of_version_1_is_still_read() {
     let rig = odd_and_even();
-    assert_eq!(
-        page(&rig, 2, None).await.unwrap().next_cursor(),
-        Some(GOLDEN)
-    );
     assert_eq!(
         page(&rig, 3, Some(GOLDEN)).await.unwrap().rows(),
         [300, 400, 500]
