@@ -27,15 +27,7 @@ pub(crate) fn svg(ratios: &[Ratio]) -> String {
     let height = HEAD + ROW * ratios.len() + FOOT;
     let title = "shardis as a multiple of its peers: further right is faster";
     let key = "A dot is the measured ratio, and a stroke is its goal. The scale is logarithmic.";
-    let mut parts = vec![
-        format!(
-            r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" role="img">"#
-        ),
-        format!("<title>{title}</title>\n<style>{STYLE}</style>"),
-        format!(r#"<rect class="back" width="{WIDTH}" height="{height}" rx="6"/>"#),
-        format!(r#"<text class="title" x="{WORK}" y="24">{title}</text>"#),
-        format!(r#"<text x="{WORK}" y="43">{key}</text>"#),
-    ];
+    let mut parts = head(WIDTH, height, title, key);
     let scale = Scale::around(ratios);
     parts.extend(works(ratios));
     parts.extend(scale.ticks().map(|tick| {
@@ -47,6 +39,19 @@ pub(crate) fn svg(ratios: &[Ratio]) -> String {
     let tops = (HEAD..).step_by(ROW);
     parts.extend(tops.zip(ratios).map(|(top, ratio)| row(top, ratio, &scale)));
     parts.join("\n") + "\n</svg>\n"
+}
+
+/// Opens an image: its style, its background, its title and a line on how to read it.
+pub(crate) fn head(width: usize, height: usize, title: &str, key: &str) -> Vec<String> {
+    vec![
+        format!(
+            r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" role="img">"#
+        ),
+        format!("<title>{title}</title>\n<style>{STYLE}</style>"),
+        format!(r#"<rect class="back" width="{width}" height="{height}" rx="6"/>"#),
+        format!(r#"<text class="title" x="{WORK}" y="24">{title}</text>"#),
+        format!(r#"<text x="{WORK}" y="43">{key}</text>"#),
+    ]
 }
 
 /// Names each work once, and shades the rows of every other one.

@@ -1,7 +1,7 @@
 //! Benchmarks of shardis beside its peers. Each starts the servers that it needs.
 //!
 //! ```text
-//! benches/run.sh [--chart PATH] [NAME…]
+//! benches/run.sh [--chart PATH] [--overload-chart PATH] [NAME…]
 //! ```
 //!
 //! To add one, write a module that fills a `Comparison` (for rates) or calls `latency::measure`,
@@ -13,6 +13,7 @@
 mod chart;
 mod child;
 mod clients;
+mod curves;
 mod feed;
 mod goal;
 mod idle_nodes;
@@ -30,8 +31,9 @@ use std::process::ExitCode;
 
 use futures::future::LocalBoxFuture;
 
+use curves::Curves;
 use memory::{admission, fan_out, merge, routing};
-use postgres::{hedging, keys, metrics, outage, stream_memory};
+use postgres::{hedging, keys, metrics, outage, overload, stream_memory};
 
 struct Benchmark {
     name: &'static str,
@@ -101,6 +103,11 @@ const BENCHMARKS: &[Benchmark] = &[
         run: || Box::pin(outage::run()),
     },
     Benchmark {
+        name: "overload",
+        about: "calls completed at up to 10 times a node's capacity, beside PgPool with a timeout",
+        run: || Box::pin(overload::run()),
+    },
+    Benchmark {
         name: "metrics",
         about: "Postgres point reads with the OpenTelemetry SDK recording, beside none",
         run: || Box::pin(metrics::run()),
@@ -114,6 +121,29 @@ const BENCHMARKS: &[Benchmark] = &[
         name: feed::memory::NAME,
         about: "a stalled feed's memory, 100,000 and 1 million events behind",
         run: || Box::pin(feed::memory::run()),
+    },
+];
+
+struct Chart {
+    flag: &'static str,
+    about: &'static str,
+    /// Gives nothing if none of the benchmarks that it shows was run.
+    draw: fn() -> Option<String>,
+}
+
+const CHARTS: &[Chart] = &[
+    Chart {
+        flag: "--chart",
+        about: "this run's ratios that have a goal",
+        draw: || {
+            let ratios = goal::take_recorded();
+            (!ratios.is_empty()).then(|| chart::svg(&ratios))
+        },
+    },
+    Chart {
+        flag: "--overload-chart",
+        about: "the reads of `overload`",
+        draw: || Curves::take_recorded().map(|curves| curves.svg()),
     },
 ];
 
@@ -135,14 +165,18 @@ async fn main() -> ExitCode {
         print!("{}", usage());
         return ExitCode::SUCCESS;
     }
-    let chart = match names.iter().position(|name| name == "--chart") {
-        Some(at) if at + 1 == names.len() => {
-            eprint!("--chart needs a path.\n\n{}", usage());
+    let mut charts = Vec::new();
+    for chart in CHARTS {
+        let Some(at) = names.iter().position(|name| name == chart.flag) else {
+            continue;
+        };
+        if names.get(at + 1).is_none_or(|path| path.starts_with("--")) {
+            eprint!("{} needs a path.\n\n{}", chart.flag, usage());
             return ExitCode::from(2);
         }
-        Some(at) => names.drain(at..=at + 1).next_back(),
-        None => None,
-    };
+        charts.push((chart, names.remove(at + 1)));
+        names.remove(at);
+    }
     if let Some(name) = names
         .iter()
         .find(|name| BENCHMARKS.iter().all(|b| b.name != *name))
@@ -158,28 +192,31 @@ async fn main() -> ExitCode {
             (benchmark.run)().await;
         }
     }
-    if let Some(path) = chart
-        && let Err(problem) = write_chart(&path)
-    {
-        eprintln!("No chart was written to {path}: {problem}.");
-        return ExitCode::FAILURE;
+    let mut code = ExitCode::SUCCESS;
+    for (chart, path) in charts {
+        if let Err(problem) = write_chart(chart, &path) {
+            eprintln!("No chart was written to {path}: {problem}.");
+            code = ExitCode::FAILURE;
+        }
     }
-    ExitCode::SUCCESS
+    code
 }
 
-fn write_chart(path: &str) -> Result<(), String> {
-    let ratios = goal::take_recorded();
-    if ratios.is_empty() {
-        return Err("none of these benchmarks is charted".to_owned());
-    }
-    std::fs::write(path, chart::svg(&ratios)).map_err(|error| error.to_string())
+fn write_chart(chart: &Chart, path: &str) -> Result<(), String> {
+    let image = (chart.draw)().ok_or("it shows none of these benchmarks")?;
+    std::fs::write(path, image).map_err(|error| error.to_string())
 }
 
 fn usage() -> String {
-    let mut text = "Usage: benches/run.sh [--chart PATH] [NAME…]\n\n".to_owned();
+    let mut text =
+        "Usage: benches/run.sh [--chart PATH] [--overload-chart PATH] [NAME…]\n\n".to_owned();
     text += "Runs the named benchmarks, or all of them:\n";
     for Benchmark { name, about, .. } in BENCHMARKS {
         text += &format!("  {name:<15}{about}\n");
     }
-    text + "\n--chart PATH draws this run's ratios that have a goal, as an SVG image.\n"
+    text += "\n";
+    for Chart { flag, about, .. } in CHARTS {
+        text += &format!("{flag} PATH draws {about}, as an SVG image.\n");
+    }
+    text
 }

@@ -6,6 +6,7 @@ pub(crate) mod hedging;
 pub(crate) mod keys;
 pub(crate) mod metrics;
 pub(crate) mod outage;
+pub(crate) mod overload;
 mod shards;
 pub(crate) mod stream_memory;
 
