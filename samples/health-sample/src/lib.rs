@@ -4,6 +4,7 @@
 //! service. The calls to shardis that an application would make are in `shop`.
 
 mod orders;
+mod rush;
 mod screen;
 mod serve;
 mod shop;
@@ -25,7 +26,7 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 /// Shows what becomes of a query when a shard fails.
 ///
 /// With no arguments, it makes four SQLite shards in a temporary folder, breaks one, asks the same
-/// query under each availability mode, and mends the shard.
+/// query under each availability mode, and mends the shard. Then it overloads another.
 #[derive(Parser)]
 #[command(args_conflicts_with_subcommands = true)]
 struct Arguments {

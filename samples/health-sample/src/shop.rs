@@ -1,5 +1,7 @@
 //! The application: every query that the sample runs through shardis.
 
+use std::time::Duration;
+
 use futures::future::join_all;
 use shardis::sqlite::{Sqlite, sqlx};
 use shardis::{Availability, Cluster, Coverage, Error, ShardId};
@@ -90,6 +92,20 @@ pub(crate) async fn list(
 /// Reads one order's price from the shard that owns it.
 pub(crate) async fn price<S: Store>(cluster: &Cluster<S>, id: i64) -> Result<i64, Error> {
     cluster.key(&id).read(|db| S::price(db, id)).await
+}
+
+/// As [`price`], but it keeps its connection for `hold`, as a slow query would on any machine.
+pub(crate) async fn slow_price(
+    cluster: &Cluster<Sqlite>,
+    id: i64,
+    hold: Duration,
+    timeout: Duration,
+) -> Result<i64, Error> {
+    let read = cluster.key(&id).timeout(timeout).read(|db| async move {
+        tokio::time::sleep(hold).await;
+        Sqlite::price(db, id).await
+    });
+    read.await
 }
 
 /// Writes to `shard` the orders that it owns.

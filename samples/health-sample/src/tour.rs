@@ -1,19 +1,21 @@
-//! The run with no arguments: four SQLite shards, of which one is broken and then mended.
+//! The run with no arguments: four SQLite shards, of which one is broken and mended, and one overloaded.
 
 use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
 use futures::StreamExt;
+use futures::future::try_join_all;
 use shardis::sqlite::Sqlite;
 use shardis::{Cluster, HealthEvents, HealthStatus};
 
 use crate::screen::{heading, say};
 use crate::shop::{self, Mode};
-use crate::{Result, orders, view};
+use crate::{Result, orders, rush, view};
 
 const SHARDS: [&str; 4] = ["a", "b", "c", "d"];
 const VICTIM: &str = "c";
+const CROWDED: &str = "b";
 /// A change of status takes a second or two. This only keeps a fault from hanging the sample.
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -88,6 +90,8 @@ impl Tour<'_> {
         self.ask(&[Mode::strict()]).await?;
         self.read_an_order_of(VICTIM).await?;
 
+        self.overload().await?;
+
         heading("Next, try it on your own servers, and stop and start them as it runs")?;
         Ok(say(
             "   cargo run -p health-sample -- --shard postgres://… --shard postgres://…",
@@ -123,19 +127,46 @@ impl Tour<'_> {
         self.ask(&[Mode::strict()]).await
     }
 
+    async fn overload(&self) -> Result {
+        heading(format!(
+            "6. Overload shard {CROWDED}: offer it five times what it can do"
+        ))?;
+        say(format!(
+            "   Reads now take {} ms, and time out at {} ms. A shard has room for {} a second.",
+            rush::HOLD.as_millis(),
+            rush::TIMEOUT.as_millis(),
+            rush::CAPACITY
+        ))?;
+        say("   Those that could not end in time are refused as `Overloaded`, with nothing sent.")?;
+        let offer = async |shard| -> Result<_> {
+            let rate = match shard {
+                CROWDED => rush::CAPACITY * 5,
+                _ => rush::CAPACITY / 8,
+            };
+            let id = self.an_order_of(shard)?;
+            Ok((shard, rush::offer(self.cluster, id, rate).await?))
+        };
+        let shards = try_join_all(SHARDS.map(offer)).await?;
+        let health = view::health(&self.cluster.health(), self.folder);
+        Ok(say(format!("\n{}\n\n{health}", view::rush(&shards)))?)
+    }
+
     async fn ask(&self, modes: &[Mode]) -> Result {
         Ok(say(view::replies(&shop::sales(self.cluster, modes).await))?)
     }
 
-    async fn read_an_order_of(&self, shard: &str) -> Result {
+    fn an_order_of(&self, shard: &str) -> Result<i64> {
         let owned = |id: &i64| {
             self.cluster
                 .owner(id)
                 .is_ok_and(|owner| owner.as_str() == shard)
         };
-        let id = (1..=orders::COUNT)
-            .find(owned)
-            .ok_or("a shard has no orders")?;
+        let id = (1..=orders::COUNT).find(owned);
+        Ok(id.ok_or("a shard has no orders")?)
+    }
+
+    async fn read_an_order_of(&self, shard: &str) -> Result {
+        let id = self.an_order_of(shard)?;
         Ok(say(view::price(
             id,
             shard,

@@ -5,6 +5,7 @@ use std::path::Path;
 use shardis::{ClusterHealth, Error, HealthEvent, HealthReason, HealthReport, HealthStatus};
 
 use crate::orders::dollars;
+use crate::rush::Second;
 use crate::screen::{Style, wrap};
 use crate::shop::Reply;
 
@@ -124,6 +125,26 @@ fn line(label: &str, style: Style, verdict: &str, text: &str) -> String {
         style.paint(&format!("{verdict:12}")),
         wrap(text, TEXT)
     )
+}
+
+/// A row for each second of each shard's reads.
+pub(crate) fn rush(shards: &[(&str, Vec<Second>)]) -> String {
+    let header = "   shard  second  offered  served  refused early  failed";
+    let mut lines = vec![Style::Dim.paint(header)];
+    for (shard, seconds) in shards {
+        for (number, second) in (1..).zip(seconds) {
+            let mut row = format!(
+                "   {shard:5}  {number:6}  {:7}  {:6}  {:13}  {:6}",
+                second.offered, second.served, second.refused, second.failed
+            );
+            if let Some(mean) = second.refusing.checked_div(second.refused) {
+                let note = format!("  a refusal took {:.1} ms", mean.as_secs_f64() * 1e3);
+                row += &Style::Dim.paint(&(note + " on average"));
+            }
+            lines.push(row);
+        }
+    }
+    lines.join("\n")
 }
 
 /// A round in one line: the cluster's status, and how many shards each mode heard from.
