@@ -149,24 +149,7 @@ for folder in .ci benches ops samples tests; do
     if [[ -e $work/packaged/crates/shardis/$folder ]]; then fail "the package shardis holds $folder"; fi
 done
 
-# One feature's difference in libc or tokio would compile every driver again, which takes minutes.
-# This empty crate asks for the workspace's dependencies just as the workspace built them. It could
-# hide a feature that a crate forgot to ask for, but .ci/run checks each feature of shardis alone.
-prebuilt=$work/packaged/prebuilt
-mkdir -p "$prebuilt/src"
-touch "$prebuilt/src/lib.rs"
-{
-    printf '[package]\nname = "prebuilt"\nedition = "2024"\n[dependencies]\n'
-    cargo tree --locked --workspace --edges normal,dev,no-proc-macro --prefix none --format '{p} {f}' |
-        sed 's/ (\*)$//' | sort -u | awk '
-        NF && !/\(/ {
-            sub(/^v/, "=", $2)
-            sub(/\+.*/, "", $2)
-            gsub(/[^,]+/, "\"&\"", $3)
-            printf "d%d = { package = \"%s\", version = \"%s\", ", NR, $1, $2
-            printf "default-features = false, features = [%s] }\n", $3
-        }'
-} >"$prebuilt/Cargo.toml"
+tests/prebuilt.sh "$work/packaged/prebuilt"
 
 heading "Every crate, from the packages"
 new_program packaged <<EOF
