@@ -3,6 +3,7 @@
 use std::{fmt, time::Duration};
 
 use serde::Serialize;
+use tokio::time::Instant;
 
 use crate::{HealthProbe, ReadPreference};
 
@@ -81,6 +82,21 @@ pub trait Backend: HealthProbe {
     /// node. A cluster always calls this one.
     fn diagnose(&self, error: &Self::Error) -> Fault {
         Self::classify(error)
+    }
+
+    /// Whether an error that a caller's closure returned is the caller's own, though it looks like
+    /// the node's: a missing file that `?` has turned into the driver's I/O error. It is then a
+    /// [`Fault::Query`]. The lease was taken no earlier than `since`, and has been dropped.
+    ///
+    /// # Cancellation
+    /// The future is dropped at the call's deadline.
+    fn is_callers_own(
+        &self,
+        error: &Self::Error,
+        since: Instant,
+    ) -> impl Future<Output = bool> + Send {
+        let _ = (error, since);
+        async { false }
     }
 
     /// Whether a [`Fault::Node`] met while using a lease may only mean that a kept connection had

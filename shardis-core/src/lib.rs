@@ -4,6 +4,8 @@
 //! knows no database driver.
 
 mod backend;
+#[doc(hidden)]
+pub mod client;
 mod config_error;
 mod gauges;
 mod health;

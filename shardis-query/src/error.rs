@@ -104,8 +104,8 @@ impl Error {
     pub(crate) fn out_of_order(shard: &ShardId, row: u64) -> Self {
         let message = format!(
             "row {row} of shard {shard} is out of order; the server must sort as the comparison \
-             does, in direction, in the place of NULLs, and for text in collation \
-             (Rust compares bytes, as COLLATE \"C\" does)"
+             does, in direction, in the place of NULLs (see NullsLast), and for text in \
+             collation (Rust compares bytes, as COLLATE \"C\" does)"
         );
         Self::new(ErrorKind::OutOfOrder, message).on(shard)
     }

@@ -11,6 +11,7 @@ mod coverage;
 mod error;
 mod exec;
 mod gap;
+mod gate;
 mod hedge;
 mod nulls;
 mod options;

@@ -17,8 +17,6 @@ pub(crate) struct Options {
     pub(crate) max_lag: Option<Duration>,
     pub(crate) hedge: Hedge,
     pub(crate) allowance: Allowance,
-    /// Shards that gave all they had on earlier pages. They are not asked, and count as answered.
-    pub(crate) finished: usize,
 }
 
 /// How many hedges and retries there may be.
@@ -45,8 +43,7 @@ impl Options {
 
     /// How many of the shards that are asked must answer.
     pub(crate) fn required(&self, asked: usize) -> usize {
-        let of_all = self.availability.of(asked + self.finished);
-        of_all.saturating_sub(self.finished).max(asked.min(1))
+        self.availability.of(asked)
     }
 }
 
@@ -64,7 +61,6 @@ impl Default for Options {
                 percent: 10,
                 floor: 10,
             },
-            finished: 0,
         }
     }
 }
@@ -117,8 +113,8 @@ macro_rules! setters {
             self
         }
 
-        /// Keeps a read off replicas whose latest probe found them further behind than this, or
-        /// could not tell. The default is the cluster's.
+        /// Keeps a read off replicas that may be further behind than this, or whose lag is
+        /// unknown. The default is the cluster's.
         pub fn max_lag(mut self, lag: std::time::Duration) -> Self {
             self.overrides.max_lag = Some(lag);
             self

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use tokio::runtime::Handle;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::sync::CancellationToken;
 
 use super::{
     HealthEvent, HealthOptions, HealthReason, HealthStatus, events::Announcer, history::Clock,
-    outages::Outages,
+    outages::Outages, tasks::Tasks,
 };
 use crate::{
     NodeId,
@@ -21,8 +20,7 @@ pub(super) struct Context {
     pub(super) announcer: Announcer,
     pub(super) outages: Outages,
     pub(super) telemetry: Telemetry,
-    pub(super) runtime: Handle,
-    pub(super) tasks: TaskTracker,
+    pub(super) tasks: Arc<Tasks>,
     pub(super) stop: CancellationToken,
 }
 

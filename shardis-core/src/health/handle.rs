@@ -47,6 +47,39 @@ impl NodeHealth {
         self.0.claims.lag()
     }
 
+    /// The most that it can be behind at `moment`: its lag, and the age of that reading.
+    #[doc(hidden)]
+    pub fn worst_lag(&self, moment: Instant) -> Option<Duration> {
+        let since = moment.saturating_duration_since(self.0.context.clock.start);
+        self.0.claims.worst_lag(since)
+    }
+
+    /// Whether its latest probe found it degraded.
+    #[doc(hidden)]
+    pub fn is_impaired(&self) -> bool {
+        self.0.claims.is_impaired()
+    }
+
+    /// The least time that a passing probe has taken.
+    #[doc(hidden)]
+    pub fn fastest_probe(&self) -> Option<Duration> {
+        self.0.fastest_probe()
+    }
+
+    /// Starts a probe in the background, unless one is running or has just begun.
+    #[doc(hidden)]
+    pub fn probe_soon(&self) {
+        self.0.probe_soon(Duration::from_millis(100));
+    }
+
+    /// After trouble that is no evidence by itself: has the node probed, if its policy probes.
+    #[doc(hidden)]
+    pub fn look_into(&self) {
+        if self.status().serves() && self.0.plans_probes() {
+            self.0.probe_soon(Duration::from_secs(1));
+        }
+    }
+
     /// Tells the policy that the node's role may have changed, so that it can probe soon.
     #[doc(hidden)]
     pub fn doubt_role(&self) {

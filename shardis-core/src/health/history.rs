@@ -43,6 +43,8 @@ pub(super) struct History {
     pub(super) total_failures: u64,
     /// How long the latest probes took, oldest first.
     pub(super) probes: VecDeque<Duration>,
+    /// The least that a passing probe has taken.
+    pub(super) fastest_pass: Option<Duration>,
     /// What the latest passing probe had against the node.
     impairment: String,
 }
@@ -60,6 +62,7 @@ impl History {
         }
         self.probes.push_back(took);
         if outcome.status().passed() {
+            self.fastest_pass = Some(self.fastest_pass.map_or(took, |least| least.min(took)));
             outcome.description().clone_into(&mut self.impairment);
         } else {
             self.failed(outcome.description(), now);

@@ -40,6 +40,18 @@ struct Timeouts {
     steady: bool,
 }
 
+/// Trouble that calls have met since the last of them succeeded. A probe vouches only for what it
+/// tried, so one that passes wipes none of this.
+#[derive(Debug, Clone, Copy, Default)]
+struct Unseen {
+    /// Failed calls since the last ejection.
+    failures: u32,
+    /// Ejections with no failed probe since the first of them.
+    ejections: u32,
+    /// After two of those the probes are known to be blind, and the node is degraded until then.
+    suspect_until: Option<Instant>,
+}
+
 #[derive(Debug)]
 pub(super) struct Machine {
     options: HealthOptions,
@@ -53,6 +65,7 @@ pub(super) struct Machine {
     /// Counted apart, so that successful queries cannot drown out a probe that keeps failing.
     probe_failures: u32,
     timeouts: Timeouts,
+    unseen: Unseen,
     /// A bit for each recent call, set if it failed. Kept only for ejection by error rate.
     recent: u128,
     cooldown: Duration,
@@ -74,6 +87,7 @@ impl Machine {
             failures: 0,
             probe_failures: 0,
             timeouts: Timeouts::default(),
+            unseen: Unseen::default(),
             recent: 0,
             cooldown: options.cooldown,
             recovered: None,
@@ -89,8 +103,9 @@ impl Machine {
         if status.passed() {
             self.probe_failures = 0;
             self.impaired = status == ProbeStatus::Degraded;
+            self.unseen.suspect_until.take_if(|until| now >= *until);
             self.succeed(now);
-            self.weigh_timeouts(now);
+            self.weigh_timeouts(unjudged > 0, now);
         } else {
             self.probe_failures = self.probe_failures.saturating_add(1);
             let trouble = match status {
@@ -98,12 +113,25 @@ impl Machine {
                 _ => HealthReason::Failing,
             };
             self.fail(unjudged.saturating_add(1), trouble, now);
+            (self.unseen.ejections, self.unseen.suspect_until) = (0, None);
+        }
+    }
+
+    fn on_failed_call(&mut self, trouble: HealthReason, now: Instant) {
+        self.unseen.failures = self.unseen.failures.saturating_add(1);
+        self.suspect(now);
+        self.fail(1, trouble, now);
+    }
+
+    fn suspect(&mut self, now: Instant) {
+        if self.trials == Trials::Probes && self.unseen.ejections > 1 {
+            self.unseen.suspect_until = Some(after(now, self.options.probe_interval));
         }
     }
 
     fn on_timeout(&mut self, now: Instant) {
         if self.trials == Trials::Queries || !self.is_serving() {
-            return self.fail(1, HealthReason::Failing, now);
+            return self.on_failed_call(HealthReason::Failing, now);
         }
         self.timeouts.in_a_row = self.timeouts.in_a_row.saturating_add(1);
         self.timeouts.unjudged = self.timeouts.unjudged.saturating_add(1);
@@ -112,11 +140,11 @@ impl Machine {
     }
 
     /// After a passing probe: are the timeouts steady, or have they stopped?
-    fn weigh_timeouts(&mut self, now: Instant) {
+    fn weigh_timeouts(&mut self, any_new: bool, now: Instant) {
         // Waiting for a successful call alone would not do: `skip_degraded` sends none.
         let stopped = |latest| now >= after(latest, self.options.probe_interval);
-        if self.timeouts.steady && self.timeouts.latest.is_some_and(stopped) {
-            self.timeouts = Timeouts::default();
+        if !any_new && self.timeouts.latest.is_some_and(stopped) {
+            self.timeouts.steady = false;
         } else if self.timeouts.in_a_row >= self.options.unhealthy_threshold {
             self.timeouts.steady = true;
             if self.options.timeouts_eject {
@@ -146,13 +174,14 @@ impl Machine {
 
     fn succeed(&mut self, now: Instant) {
         self.has_answered = true;
-        self.failures = 0;
+        self.failures = self.unseen.failures;
         if let Standing::OnTrial { since, successes } = self.standing {
             let successes = successes.saturating_add(1);
             if successes >= self.options.healthy_threshold {
                 self.standing = Standing::Serving;
                 self.probe_failures = 0;
                 self.recovered = Some(now);
+                self.suspect(now);
             } else {
                 self.standing = Standing::OnTrial { since, successes };
                 self.follow_up(now);
@@ -178,6 +207,8 @@ impl Machine {
         } else {
             self.options.cooldown
         };
+        self.unseen.failures = 0;
+        self.unseen.ejections = self.unseen.ejections.saturating_add(1);
         let until = after(now, self.cooldown);
         self.standing = Standing::Ejected { until };
         (self.timeouts, self.recent) = (Timeouts::default(), 0);
@@ -219,6 +250,8 @@ impl Machine {
         use {HealthReason as Why, HealthStatus as Is};
         let (status, reason) = if self.timeouts.steady {
             (Is::Degraded, Why::QueriesTimingOut)
+        } else if self.unseen.suspect_until.is_some() {
+            (Is::Degraded, self.trouble)
         } else if self.impaired {
             (Is::Degraded, Why::Impaired)
         } else if self.has_answered {
@@ -230,6 +263,7 @@ impl Machine {
         let mut verdict = Verdict::new(status, if failing { self.trouble } else { reason });
         let in_doubt = self.failures > 0
             || self.timeouts.in_a_row > 0
+            || self.unseen.ejections > 0
             || self.recent != 0
             || self.has_lone_probe();
         verdict.settled = !self.options.reactive_tracking || (self.has_answered && !in_doubt);
@@ -253,18 +287,22 @@ impl Judge for Machine {
             Evidence::Failure(Fault::WrongRole) => self.demand_probe(now),
             _ if !self.options.reactive_tracking => {}
             Evidence::Success => {
-                self.timeouts = Timeouts::default();
+                (self.timeouts, self.unseen) = Default::default();
                 if self.has_lone_probe() {
                     self.probe_failures = 0;
                     self.impaired &= now < self.next_probe;
                 }
                 self.succeed(now);
             }
-            Evidence::Failure(Fault::Node) => self.fail(1, HealthReason::Failing, now),
-            Evidence::Failure(Fault::Config) => self.fail(1, HealthReason::Misconfigured, now),
+            Evidence::Failure(Fault::Node) => self.on_failed_call(HealthReason::Failing, now),
+            Evidence::Failure(Fault::Config) => {
+                self.on_failed_call(HealthReason::Misconfigured, now)
+            }
             // The node answered, which ends a run of failures. It is no pass of a trial, since
             // some of these errors arise in the driver before anything is sent.
-            Evidence::Failure(Fault::Query) if self.is_serving() => self.failures = 0,
+            Evidence::Failure(Fault::Query) if self.is_serving() => {
+                (self.failures, self.unseen.failures) = (0, 0);
+            }
             Evidence::Failure(_) => {}
             Evidence::Timeout => self.on_timeout(now),
         }

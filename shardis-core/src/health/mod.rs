@@ -21,6 +21,7 @@ mod prober;
 mod report;
 mod snapshot;
 mod status;
+mod tasks;
 mod ticket;
 mod tracker;
 mod word;

@@ -1,10 +1,15 @@
 //! One node's live health: it brings evidence to the judge, and acts on the verdicts.
 
-use std::sync::{
-    Arc, Once,
-    atomic::{AtomicBool, AtomicU64, Ordering},
+use std::{
+    pin::pin,
+    sync::{
+        Arc, Once,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::Duration,
 };
 
+use futures::{FutureExt, future::select};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::{sync::Notify, time::Instant};
 use tokio_util::sync::CancellationToken;
@@ -101,9 +106,34 @@ impl Node {
     }
 
     pub(super) async fn probe_now(self: &Arc<Self>) {
-        let probed = self.schedule.request();
+        let probed = pin!(self.schedule.request());
         self.start_prober();
+        let tasks = &self.context.tasks;
+        let adopting = pin!(async {
+            loop {
+                let orphaned = tasks.orphaned.notified();
+                tasks.adopt();
+                orphaned.await;
+            }
+        });
+        let probed = select(probed, adopting);
         self.stop.run_until_cancelled(probed).await;
+    }
+
+    /// Asks for a probe, unless one is asked for, is running, or began within `gap`.
+    pub(super) fn probe_soon(self: &Arc<Self>, gap: Duration) {
+        if self.schedule.is_idle(gap) {
+            drop(self.schedule.request());
+            self.start_prober();
+        }
+    }
+
+    pub(super) fn plans_probes(&self) -> bool {
+        self.state.lock().verdict.probe_at.is_some()
+    }
+
+    pub(super) fn fastest_probe(&self) -> Option<Duration> {
+        self.state.lock().history.fastest_pass
     }
 
     pub(super) fn awaits_first_probe(&self) -> bool {
@@ -112,6 +142,7 @@ impl Node {
     }
 
     pub(super) fn report(&self) -> HealthReport {
+        self.context.tasks.adopt();
         let now = Instant::now();
         let clock = &self.context.clock;
         let state = self.state.lock();
@@ -152,6 +183,7 @@ impl Node {
 
     #[cold]
     pub(super) fn admit_trial(&self) -> Result<Ticket, Refusal> {
+        self.context.tasks.adopt();
         let state = self.state.lock();
         let (verdict, epoch, now) = (state.verdict, self.word().epoch(), Instant::now());
         let due = verdict.trial_at.is_some_and(|at| at <= now);
@@ -174,6 +206,7 @@ impl Node {
         cause: Option<&str>,
         now: Instant,
     ) {
+        self.context.tasks.adopt();
         let mut state = self.state.lock();
         if self.is_current(ticket) {
             if let Some(cause) = cause {
@@ -202,7 +235,10 @@ impl Node {
         let serves = |state: &State| state.judge.verdict().status.serves();
         let served = serves(&state);
         if self.is_current(ticket) {
-            self.claims.update(outcome);
+            self.claims.update(
+                outcome,
+                started.saturating_duration_since(self.context.clock.start),
+            );
             self.judge(state, Evidence::Probe(outcome.status()), now);
         } else {
             drop(state);
@@ -272,19 +308,24 @@ impl Node {
 
     fn start_prober(self: &Arc<Self>) {
         self.prober_started.call_once(|| {
-            let (this, context) = (self.clone(), &self.context);
-            let task = async move { this.stop.run_until_cancelled(this.keep_probing()).await };
-            context.tasks.spawn_on(task, &context.runtime);
+            let node = Arc::downgrade(self);
+            self.context.tasks.spawn(Box::new(move || {
+                let node = node.upgrade()?;
+                let task = async move { node.stop.run_until_cancelled(node.keep_probing()).await };
+                Some(task.map(drop).boxed())
+            }));
         });
     }
 
     async fn keep_probing(self: &Arc<Self>) {
         loop {
             let requested = self.schedule.next().await;
-            let (ticket, started) = (self.insist(), Instant::now());
-            let outcome = prober::run(&*self.probe, &self.context.options).await;
-            self.record_probe(&ticket, &outcome, started);
-            self.schedule.finished(requested).await;
+            let ticket = self.insist();
+            let found = prober::run(&*self.probe, &self.context.options).await;
+            if let Some((outcome, started)) = &found {
+                self.record_probe(&ticket, outcome, *started);
+            }
+            self.schedule.finished(requested, found.is_some()).await;
         }
     }
 }

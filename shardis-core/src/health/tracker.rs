@@ -5,11 +5,12 @@ use std::{fmt, sync::Arc};
 use dashmap::DashMap;
 use futures::future::join_all;
 use tokio::{runtime::Handle, time::Instant};
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::sync::CancellationToken;
 
 use super::{
     HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthReport, NodeHealth,
     context::Context, events::Announcer, history::Clock, node::Node, outages::Outages,
+    tasks::Tasks,
 };
 use crate::{ConfigError, Fault, HealthProbe, NodeId, telemetry::Telemetry};
 
@@ -60,8 +61,7 @@ impl HealthTracker {
             announcer: Announcer::default(),
             outages: Outages::default(),
             telemetry: Telemetry::new(name.as_ref().into()),
-            runtime,
-            tasks: TaskTracker::new(),
+            tasks: Tasks::new(runtime),
             stop: CancellationToken::new(),
         });
         Ok(Self {
@@ -96,6 +96,7 @@ impl HealthTracker {
         if let Some(replaced) = self.nodes.insert(id, node.clone()) {
             replaced.retire();
         }
+        self.keep_alive();
         node
     }
 
@@ -140,12 +141,20 @@ impl HealthTracker {
     /// # Cancellation
     /// Dropping the future of one `next` loses no event.
     pub fn subscribe(&self) -> HealthEvents {
+        self.keep_alive();
         self.context.announcer.subscribe()
     }
 
     /// Up to 100 of the latest changes of status, oldest first. Nodes' first successes give way first.
     pub fn recent_events(&self) -> Vec<HealthEvent> {
         self.context.announcer.recent()
+    }
+
+    /// Moves the probes to the caller's runtime, if their own has ended.
+    #[doc(hidden)]
+    #[inline]
+    pub fn keep_alive(&self) {
+        self.context.tasks.adopt();
     }
 
     #[doc(hidden)]
@@ -169,12 +178,12 @@ impl HealthTracker {
     /// The tasks still end.
     pub async fn shutdown(&self) {
         self.stop();
-        self.context.tasks.wait().await;
+        self.context.tasks.running.wait().await;
     }
 
     fn stop(&self) {
         self.context.stop.cancel();
-        self.context.tasks.close();
+        self.context.tasks.running.close();
         self.context.announcer.end();
     }
 

@@ -4,6 +4,7 @@
 #![cfg_attr(not(all(feature = "postgres", feature = "sqlite")), allow(dead_code))]
 
 pub(crate) mod backlog;
+pub(crate) mod breaks;
 pub(crate) mod io;
 pub(crate) mod kept;
 pub(crate) mod probe;

@@ -3,6 +3,7 @@
 use futures::future::{OptionFuture, join};
 use mongodb::error::Error;
 use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
+use tokio::time::Instant;
 
 use super::{Lease, Mongo, errors, watched::Watched};
 
@@ -20,6 +21,10 @@ impl Backend for Mongo {
 
     fn classify(error: &Error) -> Fault {
         errors::classify(error)
+    }
+
+    async fn is_callers_own(&self, error: &Error, _: Instant) -> bool {
+        errors::is_of_no_socket(error)
     }
 
     fn may_be_stale(&self, _: &Error) -> bool {

@@ -93,6 +93,35 @@ pub(super) fn classify(error: &Error) -> Fault {
     }
 }
 
+/// Whether this is an I/O error that no connection gives. A lease cannot see the driver's own, so
+/// any that a socket could give is taken for one.
+pub(super) fn is_of_no_socket(error: &Error) -> bool {
+    use io::ErrorKind as Io;
+    let ErrorKind::Io(cause) = &*error.kind else {
+        return false;
+    };
+    match cause.kind() {
+        Io::NotFound
+        | Io::PermissionDenied
+        | Io::AlreadyExists
+        | Io::IsADirectory
+        | Io::NotADirectory
+        | Io::DirectoryNotEmpty
+        | Io::InvalidFilename
+        | Io::ReadOnlyFilesystem
+        | Io::StorageFull
+        | Io::QuotaExceeded
+        | Io::FileTooLarge
+        | Io::InvalidInput
+        | Io::Unsupported => true,
+        // Tokio says this of a socket whose runtime has ended.
+        Io::Other => !cause.to_string().contains("Tokio"),
+        // Those of rustls carry a cause, and those of a file that is not UTF-8 do not.
+        Io::InvalidData => cause.get_ref().is_none(),
+        _ => false,
+    }
+}
+
 /// Whether a refusal may be that of the driver's retry, whose first attempt was applied.
 fn may_hide_a_write(error: &Error) -> bool {
     error.contains_label(RETRYABLE_WRITE_ERROR) && !error.contains_label(NO_WRITES_PERFORMED)

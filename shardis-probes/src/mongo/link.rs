@@ -41,6 +41,7 @@ struct Open {
     /// The client that calls use; or, as the application's cannot be watched, one beside it.
     watched: Watched,
     client: Client,
+    is_theirs: bool,
     /// When the primary last answered a check.
     confirmed: Mutex<Option<Instant>>,
 }
@@ -100,16 +101,17 @@ impl Link {
 
     fn current(&self) -> Option<Arc<Open>> {
         match &*self.state.lock() {
-            State::Open(open) => Some(open.clone()),
-            State::Unopened(_) | State::Closed => None,
+            State::Open(open) if open.watched.is_alive() => Some(open.clone()),
+            _ => None,
         }
     }
 
     async fn open(&self, source: &Source) -> Result<Arc<Open>, Error> {
         let _opening = self.opening.lock().await;
         let theirs = match &*self.state.lock() {
+            State::Open(open) if open.watched.is_alive() => return Ok(open.clone()),
+            State::Open(open) => open.is_theirs.then(|| open.client.clone()),
             State::Unopened(theirs) => theirs.clone(),
-            State::Open(open) => return Ok(open.clone()),
             State::Closed => return Err(ErrorKind::Shutdown.into()),
         };
         let watched = Watched::open(source, |options| {
@@ -121,6 +123,7 @@ impl Link {
         let client = theirs.as_ref().unwrap_or(&watched.client);
         let open = Arc::new(Open {
             client: client.clone(),
+            is_theirs: theirs.is_some(),
             watched,
             confirmed: Mutex::new(None),
         });

@@ -34,7 +34,7 @@ impl HealthProbe for Mongo {
 
 impl Mongo {
     async fn try_probe(&self) -> Result<ProbeOutcome, Error> {
-        let watched = match self.probe_client.take() {
+        let watched = match self.probe_client.take().filter(Watched::is_alive) {
             Some(kept) => kept,
             None => Watched::open(&self.source, one_connection).await?,
         };

@@ -9,11 +9,12 @@ use mongodb::{
     event::EventHandler,
     options::{ClientOptions, ReadPreference, SelectionCriteria},
 };
-use shardis_core::Fault;
+use shardis_core::{Fault, client};
 use tokio::{
     sync::watch,
     time::{Instant, sleep, timeout, timeout_at},
 };
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     errors::{self, Unfit},
@@ -48,6 +49,8 @@ pub(super) struct Watched {
     connect_timeout: Duration,
     opened: Instant,
     view: watch::Receiver<View>,
+    /// It ends only with the runtime on which the driver's own tasks run.
+    sentinel: AbortOnDropHandle<()>,
 }
 
 impl Watched {
@@ -78,7 +81,13 @@ impl Watched {
             direct,
             connect_timeout,
             view,
+            sentinel: AbortOnDropHandle::new(tokio::spawn(std::future::pending())),
         })
+    }
+
+    /// Whether the client still works, which it does not once its runtime has ended.
+    pub(super) fn is_alive(&self) -> bool {
+        !self.sentinel.is_finished()
     }
 
     pub(super) fn is_ready(&self, criteria: &SelectionCriteria) -> bool {
@@ -160,13 +169,17 @@ impl Watched {
                     .connect_timeout
                     .saturating_sub(connecting_since.elapsed()),
             };
-            match (timeout(patience, view.changed()).await, leaderless) {
-                (Ok(Ok(())), None) => {}
+            let waited = client::wait(patience, view.changed()).await;
+            if waited.stalled {
+                connecting_since = Instant::now();
+            }
+            match (waited.output, leaderless) {
+                (Some(Ok(())), None) => {}
                 // The winner of an election gets the whole connect timeout.
-                (Ok(Ok(())), Some(_)) => connecting_since = Instant::now(),
-                (Ok(Err(_)), _) => return ErrorKind::Shutdown.into(),
-                (Err(_), None) => return connect_timed_out(self.connect_timeout).into(),
-                (Err(_), Some(time)) => return Unfit::NoPrimary(time + patience).into(),
+                (Some(Ok(())), Some(_)) => connecting_since = Instant::now(),
+                (Some(Err(_)), _) => return ErrorKind::Shutdown.into(),
+                (None, None) => return connect_timed_out(self.connect_timeout).into(),
+                (None, Some(time)) => return Unfit::NoPrimary(time + patience).into(),
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
 use sqlx::{Connection, Error, PgConnection};
+use tokio::time::Instant;
 
 use super::{Postgres, driver::PgDriver, errors, url};
 use crate::sql;
@@ -38,6 +39,11 @@ impl Backend for Postgres {
             return Fault::WrongRole;
         }
         fault
+    }
+
+    async fn is_callers_own(&self, error: &Error, since: Instant) -> bool {
+        sql::errors::is_from_elsewhere(error)
+            || (errors::is_broken(error) && !self.pool().has_broken_since(since).await)
     }
 
     fn may_be_stale(&self, error: &Error) -> bool {

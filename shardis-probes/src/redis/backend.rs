@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use redis::RedisError;
 use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
+use tokio::time::Instant;
 
 use super::{Lease, Redis, errors, url};
 
@@ -33,6 +34,10 @@ impl Backend for Redis {
             self.probe_connection.take();
         }
         fault
+    }
+
+    async fn is_callers_own(&self, error: &RedisError, since: Instant) -> bool {
+        errors::is_of_a_connection(error) && !self.connections().breaks.any_since(since)
     }
 
     fn may_be_stale(&self, error: &RedisError) -> bool {

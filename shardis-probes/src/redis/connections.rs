@@ -12,7 +12,13 @@ use shardis_core::LeaseRequest;
 use tokio::sync::{Semaphore, TryAcquireError};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Dedicated, connector::Connector, errors, link::Link};
+use super::{
+    Dedicated,
+    connector::Connector,
+    errors::{self, noted},
+    link::Link,
+};
+use crate::common::breaks::Breaks;
 
 /// Keeps a stream of writes to a replica from becoming a stream of connects.
 const RENEW_AFTER: Duration = Duration::from_secs(1);
@@ -34,6 +40,7 @@ pub(super) struct Connections {
     connector: Connector,
     state: Arc<Mutex<State>>,
     dedicated: Arc<Semaphore>,
+    pub(super) breaks: Arc<Breaks>,
 }
 
 impl Connections {
@@ -42,6 +49,7 @@ impl Connections {
             connector,
             state: Arc::new(Mutex::new(State::Down)),
             dedicated: Arc::new(Semaphore::new(dedicated.min(Semaphore::MAX_PERMITS))),
+            breaks: Arc::default(),
         }
     }
 
@@ -105,9 +113,11 @@ impl Connections {
         let slot = Arc::clone(&self.dedicated).try_acquire_owned();
         let slot = slot.map_err(|error| match error {
             TryAcquireError::NoPermits => errors::no_slot(),
-            TryAcquireError::Closed => closed(),
+            TryAcquireError::Closed => noted(closed(), &self.breaks),
         })?;
-        Ok(Dedicated::new(self.connector.connect().await?, slot))
+        let connected = self.connector.connect().await;
+        let connection = connected.map_err(|error| noted(error, &self.breaks))?;
+        Ok(Dedicated::new(connection, slot, Arc::clone(&self.breaks)))
     }
 
     /// Makes the next call connect anew, unless the connection is new. Returns whether it will.

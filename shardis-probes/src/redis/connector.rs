@@ -90,8 +90,10 @@ impl Connector {
 
     async fn in_time<T>(&self, connecting: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {
         // Boxed, to keep the driver's large future out of every caller's.
-        let result = timeout(self.timeout, Box::pin(connecting)).await;
-        result.unwrap_or_else(|_| Err(connect_timed_out(self.timeout).into()))
+        let waited = shardis_core::client::wait(self.timeout, Box::pin(connecting)).await;
+        waited
+            .output
+            .unwrap_or_else(|| Err(connect_timed_out(self.timeout).into()))
     }
 
     async fn open(&self) -> RedisResult<MultiplexedConnection> {

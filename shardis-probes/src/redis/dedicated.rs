@@ -9,7 +9,8 @@ use redis::{
 };
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::link::garbled_as_broken;
+use super::{errors::noted, link::garbled_as_broken};
+use crate::common::breaks::Breaks;
 
 /// A connection that no other call uses, for blocking commands and `WATCH`. It comes from
 /// [`Lease::dedicated`](super::Lease::dedicated), and its clones are the same connection.
@@ -20,13 +21,19 @@ use super::link::garbled_as_broken;
 #[derive(Clone)]
 pub struct Dedicated {
     connection: MultiplexedConnection,
+    breaks: Arc<Breaks>,
     _slot: Arc<OwnedSemaphorePermit>,
 }
 
 impl Dedicated {
-    pub(super) fn new(connection: MultiplexedConnection, slot: OwnedSemaphorePermit) -> Self {
+    pub(super) fn new(
+        connection: MultiplexedConnection,
+        slot: OwnedSemaphorePermit,
+        breaks: Arc<Breaks>,
+    ) -> Self {
         Self {
             connection,
+            breaks,
             _slot: Arc::new(slot),
         }
     }
@@ -35,7 +42,7 @@ impl Dedicated {
 impl ConnectionLike for Dedicated {
     fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
         let request = self.connection.send_packed_command(command);
-        Box::pin(request.map_err(garbled_as_broken))
+        Box::pin(request.map_err(|error| noted(garbled_as_broken(error), &self.breaks)))
     }
 
     fn req_packed_commands<'a>(
@@ -47,7 +54,7 @@ impl ConnectionLike for Dedicated {
         let request = self
             .connection
             .send_packed_commands(pipeline, offset, count);
-        Box::pin(request.map_err(garbled_as_broken))
+        Box::pin(request.map_err(|error| noted(garbled_as_broken(error), &self.breaks)))
     }
 
     fn get_db(&self) -> i64 {

@@ -5,7 +5,7 @@ use std::{error::Error, io, sync::Arc};
 use redis::{ErrorKind, RedisError};
 use shardis_core::Fault;
 
-use crate::common;
+use crate::common::{self, breaks::Breaks};
 
 const NO_SLOT: &str = "all dedicated connections are in use; raise dedicated_connections";
 
@@ -25,6 +25,19 @@ pub(super) fn classify(error: &RedisError) -> Fault {
         (ErrorKind::InvalidClientConfig | ErrorKind::RESP3NotSupported, _) => Fault::Config,
         _ => Fault::Query,
     }
+}
+
+/// Whether this tells of a connection that failed or could not be made, and is no server's reply.
+pub(super) fn is_of_a_connection(error: &RedisError) -> bool {
+    root(error).code().is_none() && matches!(classify(error), Fault::Node | Fault::Config)
+}
+
+/// Passes on an error that one of the node's own connections has met.
+pub(super) fn noted(error: RedisError, breaks: &Breaks) -> RedisError {
+    if is_of_a_connection(&error) {
+        breaks.note();
+    }
+    error
 }
 
 /// The driver's kinds do not tell OOM from WRONGTYPE.

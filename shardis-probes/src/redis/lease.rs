@@ -11,6 +11,7 @@ use super::{
     Dedicated,
     commands::{Need, need},
     connections::Connections,
+    errors::noted,
     link::Link,
 };
 
@@ -78,11 +79,12 @@ impl ConnectionLike for Lease {
                 return own.req_packed_command(command).await;
             }
             let request = self.shared.send_packed_command(command);
-            if command.is_no_response() {
+            let reply = match command.is_no_response() {
                 // It ends before any reply, and so says nothing of the connection.
-                return request.await;
-            }
-            self.link.watch(request).await
+                true => request.await,
+                false => self.link.watch(request).await,
+            };
+            reply.map_err(|error| noted(error, &self.connections.breaks))
         })
     }
 
@@ -99,7 +101,8 @@ impl ConnectionLike for Lease {
                 return own.req_packed_commands(pipeline, offset, count).await;
             }
             let request = self.shared.send_packed_commands(pipeline, offset, count);
-            self.link.watch(request).await
+            let replies = self.link.watch(request).await;
+            replies.map_err(|error| noted(error, &self.connections.breaks))
         })
     }
 

@@ -74,7 +74,10 @@ impl<D: Driver> Claim<D> {
     pub(super) fn release(self, session: D::Session, left: Left) {
         match left {
             Left::Ready => self.pool.keep(session, self.generation),
-            Left::Broken => self.pool.retire(self.generation),
+            Left::Broken => {
+                self.pool.breaks.note();
+                self.pool.retire(self.generation);
+            }
             Left::Unsettled | Left::Running | Left::Spoiled => {
                 self.reclaim(left, async move { Some((session, left)) })
             }
@@ -97,6 +100,7 @@ impl<D: Driver> Claim<D> {
             }
             _ => (Duration::from_millis(50), self.patience()),
         };
+        let check = self.pool.checks.begin();
         Arc::clone(&self.pool).spawn(async move {
             let mut cleaning = Box::pin(timeout(patience, clean::<D>(finishing)));
             let cleaned = match timeout(hold, &mut cleaning).await {
@@ -109,8 +113,14 @@ impl<D: Driver> Claim<D> {
             drop(cleaning);
             match cleaned {
                 Ok(Some((session, left))) => self.release(session, left),
-                // The server still counts the connection, so the permit does too.
-                _ => sleep(D::LINGER).await,
+                failed => {
+                    if failed.is_err() && left == Left::Unsettled {
+                        self.pool.breaks.note();
+                    }
+                    drop(check);
+                    // The server still counts the connection, so the permit does too.
+                    sleep(D::LINGER).await;
+                }
             }
         });
     }

@@ -32,6 +32,14 @@ fn is_oversized(message: &str) -> bool {
     .any(|words| message.contains(words))
 }
 
+/// Whether this is an error of a pool or of connecting, neither of which a lease does.
+pub(crate) fn is_from_elsewhere(error: &Error) -> bool {
+    matches!(
+        root(error),
+        Error::Configuration(_) | Error::Tls(_) | Error::PoolClosed | Error::PoolTimedOut
+    )
+}
+
 /// The error itself, or the one that stopped a migration.
 pub(crate) fn root(error: &Error) -> &Error {
     match error {

@@ -1,6 +1,7 @@
 //! What the sqlx stores share: a pool with no pings on its busy path, and a lease that knows in
 //! what state it leaves its connection.
 
+mod checks;
 mod claim;
 mod driver;
 pub(crate) mod errors;

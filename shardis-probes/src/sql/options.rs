@@ -3,7 +3,7 @@
 use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures::FutureExt;
-use shardis_core::{ConfigError, Fault, ProbeOutcome};
+use shardis_core::{ConfigError, Fault, ProbeOutcome, client};
 use sqlx::{Connection, Error, Executor, SqlStr};
 
 use super::errors::HookFailed;
@@ -58,9 +58,10 @@ impl<C: Connection> PoolOptions<C> {
         &self,
         connecting: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
-        tokio::time::timeout(self.connect_timeout, connecting)
-            .await
-            .unwrap_or_else(|_| Err(io::connect_timed_out(self.connect_timeout).into()))
+        let waited = client::wait(self.connect_timeout, connecting).await;
+        waited
+            .output
+            .unwrap_or_else(|| Err(io::connect_timed_out(self.connect_timeout).into()))
     }
 
     /// Runs the user's hook. A failure that is the hook's own becomes a configuration error: as a

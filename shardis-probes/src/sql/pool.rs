@@ -61,6 +61,16 @@ impl<D: Driver> Pool<D> {
         opened.await.unwrap_or(Err(Error::PoolClosed))
     }
 
+    /// Whether a connection has broken since then. One that its lease could not follow is being
+    /// checked, and this waits for that.
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn has_broken_since(&self, since: tokio::time::Instant) -> bool {
+        if !self.0.breaks.any_since(since) {
+            self.0.checks.ended().await;
+        }
+        self.0.breaks.any_since(since)
+    }
+
     /// Closes the idle connections, and those now in use when they come back.
     pub(crate) fn retire(&self) {
         self.0.retire(self.0.generation());

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::Semaphore, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-use super::Driver;
+use super::{Driver, checks::Checks};
+use crate::common::breaks::Breaks;
 
 pub(super) struct Shared<D: Driver> {
     pub(super) driver: D,
@@ -23,6 +24,8 @@ pub(super) struct Shared<D: Driver> {
     idle: Mutex<Vec<Idle<D>>>,
     /// Rises, under the `idle` lock, when all the connections made so far come into doubt.
     generation: AtomicU64,
+    pub(super) checks: Checks,
+    pub(super) breaks: Breaks,
     closed: CancellationToken,
 }
 
@@ -41,6 +44,8 @@ impl<D: Driver> Shared<D> {
             size,
             idle: Mutex::default(),
             generation: AtomicU64::new(0),
+            checks: Checks::default(),
+            breaks: Breaks::default(),
             closed: CancellationToken::new(),
         }
     }

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
 use sqlx::{Error, SqliteConnection};
+use tokio::time::Instant;
 
 use super::{Sqlite, driver::SqliteDriver, errors};
 use crate::sql;
@@ -34,6 +35,12 @@ impl Backend for Sqlite {
             self.damaged.store(true, Relaxed);
         }
         errors::classify(error)
+    }
+
+    async fn is_callers_own(&self, error: &Error, _: Instant) -> bool {
+        // SQLite does its own I/O, and reports a failure of that as a database error.
+        let is_io = matches!(sql::errors::root(error), Error::Io(_) | Error::Protocol(_));
+        is_io || sql::errors::is_from_elsewhere(error)
     }
 
     fn may_be_stale(&self, error: &Error) -> bool {

@@ -12,8 +12,9 @@ use super::Cluster;
 use crate::{
     Availability, Hedge,
     exec::Engine,
+    gate::Limits,
     options::Options,
-    topology::{Limits, Plan, Snapshot},
+    topology::{Plan, Snapshot},
 };
 
 /// The description of a [`Cluster`], from [`Cluster::builder`].
@@ -180,7 +181,7 @@ impl<B: Backend> ClusterBuilder<B> {
     }
 
     /// How long a call may wait for a node before it is refused as overloaded. By default it
-    /// waits until its deadline.
+    /// waits for as long as it can still finish by its deadline.
     pub fn queue_timeout(mut self, timeout: Duration) -> Self {
         self.limits.queue_timeout = timeout;
         self

@@ -1,24 +1,20 @@
 //! One try on one node: its slot, and the evidence that it gives.
 
-use std::{future::poll_fn, pin::Pin, sync::Arc};
+use std::{future::poll_fn, pin::Pin, sync::Arc, time::Duration};
 
-use shardis_core::{Backend, Fault, Ticket, telemetry::Incident, text};
+use shardis_core::{Backend, Fault, Ticket, client, telemetry::Incident, text};
 use tokio::time::Instant;
 use tracing::Span;
 
 use super::{
     Access,
-    call::Phase,
     choice::{self, Choice},
     leg::Leg,
     miss::Miss,
+    progress::{Phase, Stop},
     trace::{attempt_span, end_attempt},
 };
-use crate::{
-    GapReason, Reply,
-    options::Options,
-    topology::{Node, Shed},
-};
+use crate::{GapReason, Reply, options::Options, topology::Node};
 
 /// Holds one of a node's slots. Dropped with no outcome, it frees the slot and any trial, and is
 /// no evidence.
@@ -27,6 +23,7 @@ pub(crate) struct Attempt<B> {
     ticket: Option<Ticket>,
     /// Boxed, since an attempt is moved often and mostly has none.
     span: Option<Box<Span>>,
+    began: Instant,
     stage: Stage,
 }
 
@@ -34,45 +31,35 @@ pub(crate) struct Attempt<B> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(usize)]
 enum Stage {
-    /// It has at least half of the call's time, so that running out says something of the node by
-    /// itself.
-    Timely,
-    Late,
+    Asking,
+    /// It has given a first row. How long it lasts from here is up to the consumer.
+    Streaming,
     /// Its span has been told how.
     Ended,
 }
 
 impl<B: Backend> Attempt<B> {
-    /// Takes a slot on the chosen node, for [`begin`](Self::begin). If none is free, this gives the
-    /// wait for one: boxed, to keep a timer out of the future of every call that does not queue.
-    #[inline]
-    pub(crate) fn take_slot<'a>(
-        leg: Leg<'a, B>,
-        node: &'a Node<B>,
-    ) -> Option<Pin<Box<impl Future<Output = Result<(), GapReason>> + use<'a, B>>>> {
-        (!node.gate.try_enter()).then(|| {
-            leg.progress.set(Phase::Queued);
-            Box::pin(queue(leg, node))
-        })
-    }
-
     /// Becomes the owner of the slot that has just been taken.
     #[inline(always)]
-    pub(crate) fn begin(leg: Leg<'_, B>, Choice { node, ticket, .. }: Choice<'_, B>) -> Self {
+    pub(super) fn begin(leg: Leg<'_, B>, Choice { node, ticket, .. }: Choice<'_, B>) -> Self {
+        // Only one that has waited, or follows another, needs the clock.
+        let began = match leg.progress.is_prompt() {
+            true => leg.call.started,
+            false => Instant::now(),
+        };
+        leg.progress.set(Phase::Unsent);
         Self {
             node: node.clone(),
             ticket: Some(ticket),
             span: attempt_span(&leg.call.span, node.health.id()),
-            stage: match leg.progress.begin_attempt(leg.call) {
-                true => Stage::Timely,
-                false => Stage::Late,
-            },
+            began,
+            stage: Stage::Asking,
         }
     }
 
     /// Asks the node's leave again, if it was ejected while this call waited.
     #[inline]
-    pub(crate) fn confirm(&mut self, options: &Options) -> Result<(), GapReason> {
+    pub(super) fn confirm(&mut self, options: &Options) -> Result<(), GapReason> {
         let health = &self.node.health;
         if self
             .ticket
@@ -84,23 +71,33 @@ impl<B: Backend> Attempt<B> {
         Ok(())
     }
 
-    /// Starts a stream's wait for its later rows, each of which has a whole timeout of its own.
+    /// Starts a stream's wait for its later rows.
     pub(crate) fn streaming(mut self) -> Self {
-        self.stage = Stage::Timely;
+        let now = Instant::now();
+        self.node.gate.answered(self.began, now);
+        self.stage = Stage::Streaming;
         // A trial has passed by now. Held to the end, it would keep every other call off the node.
         if let Some(trial) = self.ticket.take_if(|ticket| ticket.is_trial()) {
-            self.node.health.succeeded_at(trial, Instant::now());
+            self.node.health.succeeded_at(trial, now);
             self.ticket = Some(self.node.health.insist());
         }
         self
     }
 
-    pub(crate) fn diagnose(&self, error: &B::Error) -> Fault {
-        self.node.backend.diagnose(error)
+    /// Says whose fault an error out of the caller's closure is, once its lease is dropped.
+    pub(crate) async fn blame(&self, error: &B::Error) -> Fault {
+        let backend = &self.node.backend;
+        match backend.is_callers_own(error, self.began).await {
+            true => Fault::Query,
+            false => backend.diagnose(error),
+        }
     }
 
     #[inline(always)]
     pub(crate) fn succeeded(&mut self, now: Instant) {
+        if self.stage == Stage::Asking {
+            self.node.gate.answered(self.began, now);
+        }
         self.end("ok", None);
         if let Some(ticket) = self.ticket.take() {
             self.node.health.succeeded_at(ticket, now);
@@ -122,7 +119,10 @@ impl<B: Backend> Attempt<B> {
     pub(crate) fn failed(&mut self, fault: Fault, error: B::Error) -> Miss {
         let cause = text::cause(&B::describe(&error));
         self.end(fault.as_str(), Some(&cause));
-        if let Some(ticket) = self.ticket.take() {
+        let counts = matches!(fault, Fault::Node | Fault::Config);
+        if let Some(ticket) = self.ticket.take()
+            && !(counts && client::lacks_sockets(&error))
+        {
             self.node.health.failed(ticket, fault, &cause);
         }
         Miss {
@@ -136,6 +136,10 @@ impl<B: Backend> Attempt<B> {
 }
 
 impl<B> Attempt<B> {
+    pub(crate) fn node(&self) -> &Node<B> {
+        &self.node
+    }
+
     /// Tells the span how the attempt ended, and counts it if that was an error.
     #[inline]
     fn end(&mut self, outcome: &'static str, cause: Option<&str>) {
@@ -152,13 +156,27 @@ impl<B> Attempt<B> {
         }
     }
 
-    pub(crate) fn timed_out(&mut self) {
-        let had_time = self.stage == Stage::Timely;
+    /// The node has been silent for `had` of a call's `timeout`. Says whether that counts against
+    /// it by itself.
+    pub(crate) fn timed_out(&mut self, had: Duration, timeout: Duration) -> bool {
         self.end("timeout", Some("timed out"));
-        match self.ticket.take() {
-            Some(ticket) if had_time => self.node.health.timed_out(ticket),
-            Some(ticket) => self.node.health.timed_out_late(ticket),
-            None => {}
+        self.was_silent(had, timeout)
+    }
+
+    fn was_silent(&mut self, had: Duration, timeout: Duration) -> bool {
+        let (health, Some(ticket)) = (&self.node.health, self.ticket.take()) else {
+            return false;
+        };
+        let usual = self.node.gate.usual().or_else(|| health.fastest_probe());
+        if usual.is_some_and(|usual| had < usual + usual / 4) {
+            health.look_into();
+            false
+        } else if had < timeout / 2 {
+            health.timed_out_late(ticket);
+            false
+        } else {
+            health.timed_out(ticket);
+            true
         }
     }
 }
@@ -175,54 +193,27 @@ impl<B> Drop for Attempt<B> {
     }
 }
 
-/// Waits for one of a node's slots.
-async fn queue<B>(leg: Leg<'_, B>, node: &Node<B>) -> Result<(), GapReason> {
-    /// Counts a waiter that ran out of time, whether the queue's or the call's.
-    struct Waiter<'a, B>(Leg<'a, B>, bool);
-
-    impl<B> Drop for Waiter<'_, B> {
-        fn drop(&mut self) {
-            let Self(leg, expired) = *self;
-            if expired || leg.progress.has_expired() {
-                leg.call.engine.count(&leg.shard.id, Incident::Expired);
-            }
-        }
-    }
-
-    let mut waiter = Waiter(leg, false);
-    let entered = node.gate.enter().await;
-    waiter.1 = matches!(entered, Err(Shed::Expired(_)));
-    entered.map_err(|(Shed::Full(cause) | Shed::Expired(cause))| {
-        leg.call
-            .engine
-            .count(&leg.shard.id, Incident::Error(Fault::Overloaded.as_str()));
-        GapReason::Overloaded { cause }
-    })
-}
-
-/// Watches an attempt while it waits for its node. If its future is dropped because the call
-/// expired, this reports the timeout.
-pub(crate) struct Timed<'a, B> {
+/// Watches an attempt while it waits for its node. If its future is dropped, this reports why.
+pub(super) struct Timed<'a, B> {
     attempt: &'a mut Attempt<B>,
     leg: Leg<'a, B>,
-    /// When a read began, if its time is of use in choosing among nodes.
-    began: Option<Instant>,
+    has_queued: bool,
+    has_ended: bool,
 }
 
 impl<'a, B: Backend> Timed<'a, B> {
-    pub(crate) fn new(attempt: &'a mut Attempt<B>, leg: Leg<'a, B>) -> Self {
-        let compared = leg.call.access == Access::Read && leg.shard.nodes.len() > 1;
-        let began = compared.then(Instant::now);
+    pub(super) fn new(attempt: &'a mut Attempt<B>, leg: Leg<'a, B>, has_queued: bool) -> Self {
         Self {
             attempt,
             leg,
-            began,
+            has_queued,
+            has_ended: false,
         }
     }
 
     /// Runs the caller's work in the attempt's span, for the driver's own events to fall under.
     #[inline]
-    pub(crate) fn within_span<F: Future>(
+    pub(super) fn within_span<F: Future>(
         &self,
         mut work: Pin<&mut F>,
     ) -> impl Future<Output = F::Output> {
@@ -233,30 +224,73 @@ impl<'a, B: Backend> Timed<'a, B> {
         })
     }
 
-    pub(crate) fn answered(mut self) {
-        if let Some(began) = self.began.take() {
-            self.attempt.node.latency.record(began.elapsed());
+    /// As [`Attempt::blame`]. Boxed, to keep it out of the future of every call.
+    pub(super) fn blame(&self, error: &B::Error) -> Pin<Box<impl Future<Output = Fault>>> {
+        Box::pin(self.attempt.blame(error))
+    }
+
+    #[inline]
+    pub(super) fn answered(mut self) {
+        self.has_ended = true;
+        if self.is_compared() {
+            let node = &self.attempt.node;
+            node.latency.record(self.attempt.began.elapsed());
+            node.repute.answered();
         }
     }
 
-    pub(crate) fn failed(mut self, fault: Fault, error: B::Error) -> Miss {
-        // A quick failure must not make a node look fast.
-        self.began = None;
+    pub(super) fn failed(mut self, fault: Fault, error: B::Error) -> Miss {
+        self.has_ended = true;
+        if self.is_compared() && fault != Fault::Query {
+            self.attempt.node.repute.missed();
+        }
         self.attempt.failed(fault, error)
     }
 }
 
-impl<B> Drop for Timed<'_, B> {
-    fn drop(&mut self) {
+impl<B> Timed<'_, B> {
+    /// Whether how this ends is of use in choosing among nodes.
+    fn is_compared(&self) -> bool {
+        self.leg.call.access == Access::Read && self.leg.shard.nodes.len() > 1
+    }
+
+    #[cold]
+    fn cut_short(&mut self) {
+        let (time, began) = (self.leg.time(), self.attempt.began);
+        let (node, ran) = (self.attempt.node.clone(), time.now - began);
+        match self.leg.progress.stopped() {
+            Some(Stop::Deadline) => {
+                node.gate.timed_out(began, time);
+                let had = ran.saturating_sub(time.now - self.leg.deadline());
+                if self.attempt.timed_out(had, time.timeout) && self.is_compared() {
+                    node.repute.missed();
+                }
+            }
+            Some(Stop::Stall) => return self.attempt.end("timeout", Some("timed out")),
+            Some(Stop::Shutdown) => return,
+            // It was given a read to see if it has mended, and a hedge had to rescue that.
+            None if self.is_compared()
+                && node.repute.is_shunned()
+                && ran >= self.leg.retry_limit() =>
+            {
+                self.attempt.was_silent(ran, Duration::MAX);
+            }
+            None if self.has_queued => node.gate.dropped(time),
+            None => {}
+        }
         // A read that was cut short took at least this long. Without it, a node that loses every
         // hedge would be known only by its quick answers.
-        let latency = &self.attempt.node.latency;
-        let took = self.began.map(|began| began.elapsed());
-        if let Some(took) = took.filter(|took| *took > latency.mean().unwrap_or_default()) {
-            latency.record_cut_short(took);
+        if self.is_compared() && ran > node.latency.mean().unwrap_or_default() {
+            node.latency.record_cut_short(ran);
         }
-        if self.leg.progress.has_expired() {
-            self.attempt.timed_out();
+    }
+}
+
+impl<B> Drop for Timed<'_, B> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.has_ended {
+            self.cut_short();
         }
     }
 }

@@ -3,27 +3,38 @@
 use std::{
     future::poll_fn,
     pin::{Pin, pin},
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU8, Ordering},
-    },
-    task::Poll,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
 };
 
-use shardis_core::time::{Human, after};
+use futures::FutureExt;
+use shardis_core::{
+    client,
+    time::{Human, after},
+};
 use tokio::{
     task::coop::unconstrained,
-    time::{Instant, sleep_until},
+    time::{Instant, Sleep, sleep_until},
 };
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::Span;
 
-use super::{Access, Engine, trace::query_span};
+use super::{
+    Access, Engine,
+    precedence::Serial,
+    progress::{Phase, Progress, Stop},
+    trace::query_span,
+};
 use crate::{
     Error, ErrorKind, GapReason,
     options::{Options, Overrides},
     topology::Snapshot,
 };
+
+/// How often, and for how long, a call that was polled late is polled again before it gives up.
+const GRACE_TURNS: u32 = 32;
+const GRACE: Duration = Duration::from_millis(5);
 
 pub(crate) struct Call<B> {
     pub(crate) engine: Arc<Engine<B>>,
@@ -33,14 +44,9 @@ pub(crate) struct Call<B> {
     pub(crate) started: Instant,
     pub(crate) deadline: Instant,
     pub(crate) span: Span,
+    /// Its number, if it is a merge.
+    pub(crate) merge: Option<Serial>,
     _in_flight: TaskTrackerToken,
-}
-
-/// What ended a call before its work was done.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stop {
-    Deadline,
-    Shutdown,
 }
 
 impl<B> Call<B> {
@@ -54,6 +60,7 @@ impl<B> Call<B> {
         if engine.calls.is_closed() {
             return Err(shutting_down().within(&engine.name));
         }
+        engine.tracker.keep_alive();
         let snapshot = engine.snapshot.load_full();
         let options = overrides.over(&snapshot.defaults);
         let checked = options.check(snapshot.shards.len());
@@ -67,6 +74,7 @@ impl<B> Call<B> {
             started,
             deadline: after(started, options.timeout),
             span: query_span(&engine.name, access, &options),
+            merge: None,
             _in_flight: in_flight,
         })
     }
@@ -79,17 +87,47 @@ impl<B> Call<B> {
         }
         // A bare `Notify`: the token would take another lock at every poll.
         let mut cancelled = pin!(self.engine.cancelling.notified());
-        // Unconstrained, or work that uses up the task's budget on every poll would never expire.
-        let mut expired = pin!(unconstrained(sleep_until(self.deadline)));
-        let was_cancelled = self.engine.is_cancelled();
+        let mut timer = pin!(sleep_until(after(self.started, self.options.timeout / 2)));
+        let (was_cancelled, mut watch) = (self.engine.is_cancelled(), Watch::default());
         poll_fn(|cx| match work.as_mut().poll(cx) {
             Poll::Ready(output) => Poll::Ready(Ok(output)),
             _ if was_cancelled || cancelled.as_mut().poll(cx).is_ready() => {
                 Poll::Ready(Err(Stop::Shutdown))
             }
-            _ => expired.as_mut().poll(cx).map(|()| Err(Stop::Deadline)),
+            _ => self.poll_deadline(timer.as_mut(), &mut watch, cx).map(Err),
         })
         .await
+    }
+
+    /// The timer rings halfway as well. If it is on time then and at the end, the runtime cannot
+    /// have been stalled for more than half of the call.
+    #[inline]
+    fn poll_deadline(
+        &self,
+        mut timer: Pin<&mut Sleep>,
+        watch: &mut Watch,
+        cx: &mut Context<'_>,
+    ) -> Poll<Stop> {
+        loop {
+            // Unconstrained, or work that uses up the task's budget on every poll would never expire.
+            ready!(unconstrained(timer.as_mut()).poll_unpin(cx));
+            let (due, now) = (timer.deadline(), Instant::now());
+            watch.stalled |= client::is_late(due, now, self.options.timeout);
+            if due < self.deadline {
+                timer.as_mut().reset(self.deadline);
+            } else if !watch.stalled {
+                return Poll::Ready(Stop::Deadline);
+            } else {
+                // An answer may have come long ago, and still be on its way through a driver's task.
+                let (since, turns) = watch.grace.get_or_insert((now, 0));
+                if *turns == GRACE_TURNS || now - *since > GRACE {
+                    return Poll::Ready(Stop::Stall);
+                }
+                *turns += 1;
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+        }
     }
 
     pub(crate) fn timed_out(&self) -> GapReason {
@@ -100,80 +138,33 @@ impl<B> Call<B> {
     /// Why a shard is missing that had got this far when the call was stopped. Drop its leg after
     /// this, not before: the leg's attempts then know whether they timed out.
     pub(crate) fn cut_short(&self, progress: &Progress, stop: Stop) -> GapReason {
-        progress
-            .expired
-            .store(stop == Stop::Deadline, Ordering::Relaxed);
-        let (phase, timeout) = (progress.phase.load(Ordering::Relaxed), self.options.timeout);
-        let write_sent = self.access == Access::Write && phase == Phase::Sent as u8;
+        progress.stop(stop);
+        let timeout = Human(self.options.timeout);
+        let write_sent = self.access == Access::Write && progress.is_in(Phase::Sent);
         match stop {
-            Stop::Deadline if write_sent => GapReason::OutcomeUnknown {
-                cause: format!("timed out after {}", Human(timeout)),
-            },
             Stop::Shutdown if write_sent => GapReason::OutcomeUnknown {
                 cause: "the cluster shut down".into(),
             },
-            Stop::Deadline if phase == Phase::Queued as u8 => GapReason::Overloaded {
-                cause: format!("still queued when the timeout of {} passed", Human(timeout)),
-            },
-            Stop::Deadline => self.timed_out(),
             Stop::Shutdown => GapReason::Cancelled,
+            _ if write_sent => GapReason::OutcomeUnknown {
+                cause: format!("timed out after {timeout}"),
+            },
+            _ if progress.is_in(Phase::Queued) => GapReason::Overloaded {
+                cause: format!("still queued when the timeout of {timeout} passed"),
+            },
+            _ => self.timed_out(),
         }
     }
+}
+
+/// What a call's timer has seen.
+#[derive(Default)]
+struct Watch {
+    stalled: bool,
+    /// When the grace after a stall began, and how many turns it has lasted.
+    grace: Option<(Instant, u32)>,
 }
 
 pub(crate) fn shutting_down() -> Error {
     Error::new(ErrorKind::ShuttingDown, "the cluster is shutting down")
-}
-
-/// How far one shard's leg has got. It outlives the leg's future, to say what its end meant.
-#[derive(Debug, Default)]
-pub(crate) struct Progress {
-    phase: AtomicU8,
-    expired: AtomicBool,
-    /// Nothing has kept the leg waiting since its call began.
-    is_prompt: AtomicBool,
-    own_start: OnceLock<Instant>,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Phase {
-    Unsent = 0,
-    Queued,
-    Sent,
-}
-
-impl Progress {
-    /// `is_prompt` if the leg will start as soon as its call does.
-    #[inline]
-    pub(crate) fn new(is_prompt: bool) -> Self {
-        Self {
-            is_prompt: is_prompt.into(),
-            ..Self::default()
-        }
-    }
-
-    #[inline]
-    pub(crate) fn set(&self, phase: Phase) {
-        self.phase.store(phase as u8, Ordering::Relaxed);
-        self.is_prompt.store(false, Ordering::Relaxed);
-    }
-
-    /// Says that the leg has a whole timeout from now, as one of a stream has.
-    pub(crate) fn start_own_time(&self) {
-        self.own_start.get_or_init(Instant::now);
-    }
-
-    /// Whether an attempt that begins now has at least half of the leg's time. Only one that has
-    /// waited, or follows another, needs the clock to tell.
-    pub(crate) fn begin_attempt<B>(&self, call: &Call<B>) -> bool {
-        let is_prompt = self.is_prompt.load(Ordering::Relaxed);
-        self.set(Phase::Unsent);
-        let started = || self.own_start.get().copied().unwrap_or(call.started);
-        is_prompt || started().elapsed() <= call.options.timeout / 2
-    }
-
-    #[inline]
-    pub(crate) fn has_expired(&self) -> bool {
-        self.expired.load(Ordering::Relaxed)
-    }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use shardis_core::{HealthReason, HealthStatus, ReadPreference, Role, Ticket, time::Human};
+use shardis_core::{HealthReason, HealthStatus, ReadPreference, Role, Ticket};
 
-use super::Access;
+use super::{Access, freshness, leg::Leg, queue::refused};
 use crate::{
     GapReason, SkipReason,
     options::Options,
@@ -24,13 +24,18 @@ pub(crate) struct Choice<'a, B> {
 }
 
 /// The nodes of a shard that a read is done with.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Tried(u64);
 
 impl Tried {
     #[must_use]
     pub(crate) fn and(self, index: usize) -> Self {
         Self(self.0 | 1 << index)
+    }
+
+    #[must_use]
+    pub(crate) fn with(self, others: Self) -> Self {
+        Self(self.0 | others.0)
     }
 
     fn has(self, index: usize) -> bool {
@@ -40,17 +45,13 @@ impl Tried {
 
 /// The best node that takes the call, or else why the best one would not.
 #[inline(always)]
-pub(crate) fn choose<'a, B>(
-    shard: &'a Shard<B>,
-    options: &Options,
-    access: Access,
-    tried: Tried,
-) -> Result<Choice<'a, B>, GapReason> {
+pub(crate) fn choose<B>(leg: Leg<'_, B>, tried: Tried) -> Result<Choice<'_, B>, GapReason> {
     // The usual case, in which nothing below has anything to weigh or refuse.
-    if let [node] = &shard.nodes[..]
+    if let [node] = &leg.shard.nodes[..]
         && !tried.has(0)
         && node.health.role() != Some(Role::Replica)
         && node.health.status() == HealthStatus::Healthy
+        && node.gate.has_room()
         && let Ok(ticket) = node.health.admit()
     {
         return Ok(Choice {
@@ -59,38 +60,60 @@ pub(crate) fn choose<'a, B>(
             ticket,
         });
     }
-    weigh(shard, options, access, tried)
+    weigh(leg, tried, |node| {
+        let refusal = (!node.gate.has_room()).then(|| node.gate.refusal(leg.time()));
+        refusal
+            .flatten()
+            .map_or(Ok(()), |cause| Err(refused(leg, cause)))
+    })
 }
 
-fn weigh<'a, B>(
-    shard: &'a Shard<B>,
-    options: &Options,
-    access: Access,
+/// For a leg that is to start later: the node that is fit for it now, or why none is. It takes
+/// nothing, and leaves the load aside, since by then all may have changed.
+pub(crate) fn foresee<B>(leg: Leg<'_, B>) -> Result<&Node<B>, GapReason> {
+    weigh(leg, Tried::default(), |_| Ok(())).map(|choice| &**choice.node)
+}
+
+fn weigh<B>(
+    leg: Leg<'_, B>,
     mut tried: Tried,
-) -> Result<Choice<'a, B>, GapReason> {
+    check_load: impl Fn(&Node<B>) -> Result<(), GapReason>,
+) -> Result<Choice<'_, B>, GapReason> {
+    let (shard, options, access) = (leg.shard, &leg.call.options, leg.call.access);
+    let primary_only = options.read_preference == ReadPreference::PrimaryOnly;
     let take = |index: usize| {
         let node = &shard.nodes[index];
         if access == Access::Read {
-            check_freshness(shard, index, options)?;
+            if primary_only && node.health.role() == Some(Role::Replica) {
+                let cause = format!("{} is a replica", node.health.id());
+                return Err(GapReason::skipped(SkipReason::NoPrimary, cause));
+            }
+            freshness::check(leg, index)?;
         }
-        admit(node, options).map(|ticket| Choice {
+        let ticket = admit(node, options)?;
+        check_load(node)?;
+        Ok(Choice {
             node,
             index,
             ticket,
         })
     };
-    let primary_only = options.read_preference == ReadPreference::PrimaryOnly;
     if access == Access::Write || primary_only || shard.nodes.len() == 1 {
         let chosen = match shard.primary() {
             Ok(index) if tried.has(index) => Err(GapReason::Cancelled),
             primary => primary.and_then(take),
         };
-        return chosen.inspect_err(|_| shard.doubt_roles());
+        if matches!(&chosen, Err(reason) if !matches!(reason, GapReason::Overloaded { .. })) {
+            shard.doubt_roles();
+        }
+        return chosen;
     }
     let mut refusal = None;
     while let Some(index) = best(shard, options.read_preference, tried) {
         match take(index) {
             Ok(choice) => return Ok(choice),
+            // That a node is full says more than that another is out: the shard is serving.
+            Err(reason @ GapReason::Overloaded { .. }) => refusal = Some(reason),
             Err(reason) => refusal = refusal.or(Some(reason)),
         }
         tried = tried.and(index);
@@ -98,50 +121,49 @@ fn weigh<'a, B>(
     Err(refusal.unwrap_or(GapReason::Cancelled))
 }
 
+/// How much a read would rather avoid a node.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fitness {
+    Sound,
+    Degraded,
+    Shunned,
+}
+
+pub(super) fn fitness<B>(node: &Node<B>) -> Fitness {
+    match node.health.status() {
+        // It is offered the call first, and takes it only as its one trial.
+        HealthStatus::Unhealthy => Fitness::Sound,
+        _ if node.repute.is_shunned() => Fitness::Shunned,
+        HealthStatus::Degraded => Fitness::Degraded,
+        _ => Fitness::Sound,
+    }
+}
+
 fn best<B>(shard: &Shard<B>, preference: ReadPreference, tried: Tried) -> Option<usize> {
     let primary = shard.primary().ok();
     let explore = fastrand::u32(..EXPLORE) == 0;
     let rank = |&index: &usize| {
         let (node, is_primary) = (&shard.nodes[index], Some(index) == primary);
-        let status = node.health.status();
-        let degraded = status == HealthStatus::Degraded;
-        let class = match preference {
-            ReadPreference::PreferReplica => (degraded, is_primary),
-            ReadPreference::Any => (degraded, false),
-            _ => (!is_primary, degraded),
+        let (fitness, cost) = match fitness(node) {
+            // Only a read can show that it has mended, so what reads have found is set aside.
+            Fitness::Shunned if node.repute.is_due() => match node.health.is_impaired() {
+                true => (Fitness::Degraded, 0),
+                false => (Fitness::Sound, 0),
+            },
+            fitness if explore => (fitness, 0),
+            fitness => (fitness, node.cost()),
         };
-        let cost = if explore { 0 } else { node.cost() };
-        // An unhealthy node is offered the call first, and takes it only as its one trial.
-        (class, status.serves(), cost, fastrand::u8(..))
+        let unwanted = match preference {
+            ReadPreference::PreferReplica => is_primary,
+            ReadPreference::Any => false,
+            _ => !is_primary,
+        };
+        let serves = node.health.status().serves();
+        (fitness, unwanted, serves, cost, fastrand::u8(..))
     };
     (0..shard.nodes.len())
         .filter(|index| !tried.has(*index))
         .min_by_key(rank)
-}
-
-/// Refuses a node whose rows may be older than the read allows.
-fn check_freshness<B>(shard: &Shard<B>, index: usize, options: &Options) -> Result<(), GapReason> {
-    let health = &shard.nodes[index].health;
-    if options.read_preference == ReadPreference::PrimaryOnly
-        && health.role() == Some(Role::Replica)
-    {
-        let cause = format!("{} is a replica", health.id());
-        return Err(GapReason::skipped(SkipReason::NoPrimary, cause));
-    }
-    let Some(most) = options.max_lag else {
-        return Ok(());
-    };
-    let (id, most_shown) = (health.id(), Human(most));
-    let cause = match health.lag() {
-        _ if health.role() != Some(Role::Replica) && shard.primary() == Ok(index) => return Ok(()),
-        Some(lag) if lag <= most => return Ok(()),
-        Some(lag) => format!(
-            "{id} lags by {}, over the max_lag of {most_shown}",
-            Human(lag)
-        ),
-        None => format!("the lag of {id} is unknown, and max_lag is {most_shown}"),
-    };
-    Err(GapReason::skipped(SkipReason::Lagging, cause))
 }
 
 pub(crate) fn admit<B>(node: &Node<B>, options: &Options) -> Result<Ticket, GapReason> {

@@ -14,7 +14,7 @@ use shardis_core::{
 use tokio::sync::Notify;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::budget::Budget;
+use super::{budget::Budget, precedence::Precedence};
 use crate::{
     Error,
     topology::{Shard, Snapshot},
@@ -27,6 +27,7 @@ pub(crate) struct Engine<B> {
     pub(crate) changing: Mutex<()>,
     pub(crate) tracker: HealthTracker,
     pub(crate) budget: Budget,
+    pub(crate) precedence: Precedence,
     /// Counts the calls in flight. Closed from the start of a shutdown.
     pub(crate) calls: TaskTracker,
     /// Fires when a shutdown's grace time is over.
@@ -43,6 +44,7 @@ impl<B> Engine<B> {
             changing: Mutex::new(()),
             tracker,
             budget: Budget::default(),
+            precedence: Precedence::default(),
             calls: TaskTracker::new(),
             cancel: CancellationToken::new(),
             cancelling: Notify::new(),

@@ -3,13 +3,15 @@
 use std::{future::poll_fn, pin::pin, task::Poll};
 
 use shardis_core::Backend;
+use tokio::time::Instant;
 
 use super::{
     Access,
-    call::{Call, Progress, Stop},
-    choice::{Tried, choose},
+    call::Call,
+    choice::{Tried, choose, foresee},
     leg::Leg,
     legs::Legs,
+    progress::{Progress, Stop},
     tally::Tally,
     work::{Outcome, Work},
 };
@@ -29,15 +31,42 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
         held: 0,
         rows,
     };
-    let (mut seats, mut admitted) = (Vec::with_capacity(total), Vec::with_capacity(total));
-    for (place, (position, work)) in targets.enumerate() {
-        let shard = &call.snapshot.shards[position];
-        match choose(shard, &call.options, call.access, Tried::default()) {
-            Ok(choice) => admitted.push((place, work, choice)),
+    let width = call.options.max_concurrency;
+    let (mut seats, mut works) = (Vec::with_capacity(total), Vec::with_capacity(total));
+    for (position, work) in targets {
+        let progress = Progress::new(total <= width);
+        seats.push((&call.snapshot.shards[position], progress));
+        works.push(work);
+    }
+    let leg = |place: usize| {
+        let (shard, ref progress) = seats[place];
+        Leg {
+            call,
+            shard,
+            progress,
+        }
+    };
+    let choose_for = |place: usize| {
+        if total > width {
+            seats[place].1.set_followers((total - place - 1) / width);
+        }
+        choose(leg(place), Tried::default())
+    };
+
+    // The first legs have their nodes before any is sent, and the rest choose when their turn comes.
+    let (mut admitted, mut unfit) = (Vec::with_capacity(total), Vec::new());
+    for (place, work) in works.into_iter().enumerate() {
+        if admitted.len() >= width {
+            unfit.extend(foresee(leg(place)).err().map(|reason| (place, reason)));
+            admitted.push((place, work, None));
+            continue;
+        }
+        match choose_for(place) {
+            Ok(choice) => admitted.push((place, work, Some(choice))),
             Err(reason) => haul.tally.missed(place, reason.into()),
         }
-        seats.push((shard, Progress::new(total <= call.options.max_concurrency)));
     }
+    haul.tally.foresee(unfit);
 
     if !haul.tally.is_lost() {
         let (mut admitted, mut legs) = (admitted.into_iter(), Legs::new());
@@ -45,21 +74,19 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
             legs.listen(cx);
             // Cancelling a write would only make its outcome unknown.
             while call.access == Access::Write || !haul.tally.is_lost() {
-                if legs.running() < call.options.max_concurrency
+                if legs.running() < width
+                    && (total <= width || Instant::now() < call.deadline)
                     && let Some((place, work, choice)) = admitted.next()
                 {
-                    let (shard, ref progress) = seats[place];
-                    let leg = Leg {
-                        call,
-                        shard,
-                        progress,
-                    };
-                    if let Poll::Ready(outcome) = legs.start(place, || work.run(leg, choice)) {
-                        haul.add(call, place, outcome);
+                    let started = choice.map_or_else(|| choose_for(place), Ok);
+                    match started.map(|choice| legs.start(place, || work.run(leg(place), choice))) {
+                        Ok(Poll::Ready(outcome)) => haul.add(call, place, outcome),
+                        Ok(Poll::Pending) => {}
+                        Err(reason) => haul.tally.missed(place, reason.into()),
                     }
                 } else if let Some((place, outcome)) = legs.next_ended(cx) {
                     haul.add(call, place, outcome);
-                } else if legs.running() > 0 {
+                } else if legs.running() > 0 || admitted.len() > 0 {
                     return Poll::Pending;
                 } else {
                     break;
@@ -69,7 +96,8 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
         });
         let ended = call.bound(pin!(gather)).await;
         if let Err(stop) = ended {
-            if stop == Stop::Deadline && !call.options.timeout.is_zero() {
+            if stop != Stop::Shutdown && !call.options.timeout.is_zero() {
+                Box::pin(legs.glean(|place, outcome| haul.add(call, place, outcome))).await;
                 for (place, ..) in admitted {
                     let cause = "not asked: it was waiting its turn under max_concurrency".into();
                     haul.tally

@@ -1,13 +1,39 @@
 //! One shard's part of a call.
 
-use super::{Call, call::Progress};
-use crate::topology::Shard;
+use std::time::Duration;
+
+use shardis_core::time::after;
+use tokio::time::Instant;
+
+use super::{Call, progress::Progress};
+use crate::{gate::Time, topology::Shard};
 
 /// A shard of a call, and where to note how far things have got.
 pub(crate) struct Leg<'a, B> {
     pub(crate) call: &'a Call<B>,
     pub(crate) shard: &'a Shard<B>,
     pub(crate) progress: &'a Progress,
+}
+
+impl<B> Leg<'_, B> {
+    pub(super) fn deadline(self) -> Instant {
+        after(self.call.deadline, self.progress.extension())
+    }
+
+    pub(super) fn time(self) -> Time {
+        let (now, timeout) = (Instant::now(), self.call.options.timeout);
+        Time {
+            now,
+            left: timeout.min(self.deadline() - now),
+            timeout: timeout.min(self.call.deadline - self.call.started),
+            turns: self.progress.turns(),
+        }
+    }
+
+    /// How long a read waits on a shunned node before it is also sent to another.
+    pub(super) fn retry_limit(self) -> Duration {
+        self.call.options.timeout / 4
+    }
 }
 
 impl<B> Clone for Leg<'_, B> {

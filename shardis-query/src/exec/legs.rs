@@ -5,6 +5,7 @@
 
 use std::{
     collections::VecDeque,
+    future::poll_fn,
     mem,
     pin::Pin,
     sync::Arc,
@@ -12,7 +13,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::task::coop;
+use tokio::task::{coop, yield_now};
 
 /// Each leg is known by its place among the call's targets.
 pub(super) struct Legs<F> {
@@ -113,6 +114,39 @@ impl<F: Future> Legs<F> {
             }
         }
         None
+    }
+
+    /// After the deadline: takes the outcomes of the legs whose answers are in, which can be more
+    /// than one turn has the budget for.
+    pub(super) async fn glean(&mut self, mut add: impl FnMut(usize, F::Output)) {
+        // A leg that ran out of budget is woken only once the task has yielded.
+        if !coop::has_budget_remaining() {
+            yield_now().await;
+        }
+        let mut idle_rounds = 0;
+        while idle_rounds < 2 {
+            poll_fn(|cx| {
+                self.listen(cx);
+                Poll::Ready(())
+            })
+            .await;
+            if self.due.is_empty() {
+                return;
+            }
+            idle_rounds += 1;
+            let round = poll_fn(|cx| {
+                while let Some((place, outcome)) = self.next_ended(cx) {
+                    add(place, outcome);
+                    idle_rounds = 0;
+                }
+                match self.due.is_empty() {
+                    true => Poll::Ready(()),
+                    false => Poll::Pending,
+                }
+            });
+            round.await;
+            yield_now().await;
+        }
     }
 
     #[inline]

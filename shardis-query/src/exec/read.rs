@@ -3,16 +3,16 @@
 use std::{future::poll_fn, pin::pin, time::Duration};
 
 use futures::future::{Either, select};
-use shardis_core::{
-    Backend, Fault, HealthStatus, NodeHealth, ReadPreference, telemetry::Incident, time::after,
-};
+use shardis_core::{Backend, Fault, NodeHealth, ReadPreference, telemetry::Incident, time::after};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
     attempt::{Attempt, Timed},
-    choice::{Choice, Tried, choose},
+    choice::{Choice, Fitness, Tried, choose, fitness},
+    freshness,
     leg::Leg,
     miss::Miss,
+    queue::take_slot,
     work::{Outcome, Work},
 };
 use crate::{GapReason, Hedge};
@@ -63,16 +63,21 @@ where
     }
 }
 
+/// When a read on the chosen node is also to be sent to another.
 #[inline]
 fn hedge_delay<B>(leg: Leg<'_, B>, choice: &Choice<'_, B>) -> Option<Duration> {
     let options = &leg.call.options;
-    match options.hedge {
-        _ if leg.shard.nodes.len() == 1 => None,
-        _ if options.read_preference == ReadPreference::PrimaryOnly => None,
+    if leg.shard.nodes.len() == 1 || options.read_preference == ReadPreference::PrimaryOnly {
+        return None;
+    }
+    let asked_for = match options.hedge {
         Hedge::After(delay) => Some(delay),
         Hedge::AtP95 => choice.node.latency.p95(),
         Hedge::Off => None,
-    }
+    };
+    // No caller should pay with a failure for finding out whether a node has mended.
+    let rescue = (fitness(choice.node) == Fitness::Shunned).then(|| leg.retry_limit());
+    asked_for.into_iter().chain(rescue).min()
 }
 
 /// Goes on from a node that has been chosen, or from the miss of the node at a place.
@@ -86,13 +91,14 @@ where
     Fut: Future<Output = Result<T, B::Error>>,
 {
     let (call, budget) = (leg.call, &leg.call.engine.budget);
-    let (mut tried, mut retries) = (Tried::default(), 0);
+    // A node that has had a transient fault is asked again, but only when no other is left.
+    let (mut done_with, mut asked, mut retries) = (Tried::default(), Tried::default(), 0);
     loop {
         let (index, miss) = match next {
             Ok(choice) => {
                 let index = choice.index;
                 let outcome = match hedge_delay(leg, &choice) {
-                    Some(delay) => hedged(query, leg, choice, delay, &mut tried).await,
+                    Some(delay) => hedged(query, leg, choice, delay, &mut done_with).await,
                     None => on_node(query, leg, choice).await,
                 };
                 match outcome {
@@ -102,17 +108,36 @@ where
             }
             Err(missed) => missed,
         };
-        match miss.fault() {
-            Some(Fault::Transient) if retries < RETRIES && budget.spend(call.options.allowance) => {
-                let longest = BACKOFF * (1 << retries);
-                sleep(longest.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-                retries += 1;
-            }
-            Some(Fault::Transient | Fault::Query | Fault::WrongRole) => return Err(miss),
-            // Not charged to the budget: the node that is left behind does no work.
-            _ => tried = tried.and(index),
+        asked = asked.and(index);
+        let is_transient = match miss.fault() {
+            Some(Fault::Query | Fault::WrongRole) => return Err(miss),
+            fault => fault == Some(Fault::Transient),
+        };
+        if !is_transient {
+            done_with = done_with.and(index);
         }
-        next = Ok(choose(leg.shard, &call.options, call.access, tried).map_err(|_| miss)?);
+        let has_others = call.options.read_preference != ReadPreference::PrimaryOnly;
+        let untried = asked.with(done_with);
+        let elsewhere = (has_others && untried != done_with).then(|| choose(leg, untried).ok());
+        let elsewhere = elsewhere.flatten();
+        // Leaving a dead, full or shunned node is free: it does no work.
+        let is_free = elsewhere.is_some() && leg.shard.nodes[index].repute.is_shunned();
+        if is_transient && !is_free {
+            if retries == RETRIES || !budget.spend(call.options.allowance) {
+                return Err(miss);
+            }
+            retries += 1;
+        }
+        next = Ok(match elsewhere {
+            Some(choice) => choice,
+            None => {
+                if is_transient {
+                    let longest = BACKOFF * (1 << (retries - 1));
+                    sleep(longest.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+                }
+                choose(leg, done_with).map_err(|_| miss)?
+            }
+        });
         call.engine.count(&leg.shard.id, Incident::Retry);
     }
 }
@@ -131,18 +156,25 @@ where
     Fut: Future<Output = Result<T, B::Error>>,
 {
     let (call, others) = (leg.call, tried.and(choice.index));
-    let degraded = |choice: &Choice<'_, B>| choice.node.health.status() == HealthStatus::Degraded;
-    let first_degraded = degraded(&choice);
+    let first_fitness = fitness(choice.node);
+    if first_fitness == Fitness::Shunned {
+        choice.node.repute.retried();
+    }
     let mut first = pin!(on_node(query, leg, choice));
     if let Ok(outcome) = timeout_at(after(Instant::now(), delay), first.as_mut()).await {
         return outcome;
     }
-    let second = choose(leg.shard, &call.options, call.access, others).ok();
-    let affordable = |second: &Choice<'_, B>| {
-        second.node.gate.has_room() && call.engine.budget.spend(call.options.allowance)
+    let is_worthwhile = |second: &Choice<'_, B>| match (first_fitness, fitness(second.node)) {
+        (Fitness::Shunned, Fitness::Sound | Fitness::Degraded) => true,
+        // Nobody asked for a hedge, and this node is no better.
+        (Fitness::Shunned, _) if call.options.hedge == Hedge::Off => false,
+        (first, other) => {
+            other <= first
+                && second.node.gate.has_room()
+                && call.engine.budget.spend(call.options.allowance)
+        }
     };
-    let second = second.filter(|second| first_degraded || !degraded(second));
-    let Some(second) = second.filter(affordable) else {
+    let Some(second) = choose(leg, others).ok().filter(is_worthwhile) else {
         return first.await;
     };
     call.engine.count(&leg.shard.id, Incident::Hedge);
@@ -180,12 +212,17 @@ where
         let node = &**choice.node;
         let mut given_up = pin!(node.health.given_up());
         let mut read = pin!(async {
-            if let Some(queueing) = Attempt::take_slot(leg, choice.node) {
+            let (index, queueing) = (choice.index, take_slot(leg, choice.node));
+            let has_queued = queueing.is_some();
+            if let Some(queueing) = queueing {
                 queueing.await?;
             }
             let mut attempt = Attempt::begin(leg, choice);
+            if let Some(renewing) = freshness::renew(leg, index) {
+                renewing.await?;
+            }
             attempt.confirm(&leg.call.options)?;
-            let timed = Timed::new(&mut attempt, leg);
+            let timed = Timed::new(&mut attempt, leg, has_queued);
             let mut fresh = false;
             let value = loop {
                 let lease = match node
@@ -201,7 +238,7 @@ where
                     Err(error) => error,
                 };
                 // A kept connection that died while idle says nothing of the node as it is now.
-                let fault = node.backend.diagnose(&error);
+                let fault = timed.blame(&error).await;
                 if fresh || fault != Fault::Node || !node.backend.may_be_stale(&error) {
                     return Err(timed.failed(fault, error));
                 }

@@ -7,10 +7,10 @@ use tokio::time::Instant;
 
 use super::{
     Call,
-    call::Progress,
     choice::{Tried, choose},
     leg::Leg,
     miss::Miss,
+    progress::Progress,
     work::Work,
 };
 use crate::{Coverage, Error, Gap, topology::Shard};
@@ -25,16 +25,14 @@ pub(crate) async fn single<B: Backend, W: Work<B>>(
     let position = call.snapshot.placement.position(key);
     let shard = &call.snapshot.shards[position.map_err(|why| call.engine.invalid(why))?];
     let progress = &Progress::new(true);
-    let miss = match choose(shard, &call.options, call.access, Tried::default()) {
+    let leg = Leg {
+        call,
+        shard,
+        progress,
+    };
+    let miss = match choose(leg, Tried::default()) {
         Ok(choice) => {
-            let running = pin!(work.run(
-                Leg {
-                    call,
-                    shard,
-                    progress
-                },
-                choice
-            ));
+            let running = pin!(work.run(leg, choice));
             match call.bound(running).await {
                 Ok(Ok((value, mut attempt))) => {
                     let now = Instant::now();

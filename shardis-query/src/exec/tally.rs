@@ -63,6 +63,16 @@ impl Tally {
         }
     }
 
+    /// Takes in the shards whose turn comes later, and that are unfit now. If the call cannot do
+    /// without them it fails before anything is sent; else they may yet recover.
+    pub(crate) fn foresee(&mut self, unfit: Vec<(usize, GapReason)>) {
+        if self.entries.len() - self.missing - unfit.len() < self.required {
+            for (place, reason) in unfit {
+                self.missed(place, reason.into());
+            }
+        }
+    }
+
     /// Fails the call with this error.
     pub(crate) fn abort(&mut self, error: Error) {
         self.verdict.get_or_insert(error);

@@ -7,9 +7,10 @@ use tokio::time::Instant;
 
 use super::{
     attempt::{Attempt, Timed},
-    call::Phase,
     choice::Choice,
     leg::Leg,
+    progress::Phase,
+    queue::take_slot,
     work::{Outcome, Work},
 };
 use crate::GapReason;
@@ -28,14 +29,15 @@ where
 
     async fn run(self, leg: Leg<'_, B>, choice: Choice<'_, B>) -> Outcome<T, B> {
         let (call, backend) = (leg.call, &*choice.node.backend);
-        if let Some(queueing) = Attempt::take_slot(leg, choice.node) {
+        let queueing = take_slot(leg, choice.node);
+        let has_queued = queueing.is_some();
+        if let Some(queueing) = queueing {
             queueing.await?;
         }
         let mut attempt = Attempt::begin(leg, choice);
         attempt.confirm(&leg.call.options)?;
-        let timed = Timed::new(&mut attempt, leg);
-        let fail = |timed: Timed<'_, B>, error| {
-            let fault = backend.diagnose(&error);
+        let timed = Timed::new(&mut attempt, leg, has_queued);
+        let fail = |timed: Timed<'_, B>, fault, error| {
             if matches!(fault, Fault::Node | Fault::WrongRole) {
                 leg.shard.doubt_roles();
             }
@@ -43,7 +45,7 @@ where
         };
         let lease = match backend.lease_for(LeaseRequest::write()).await {
             Ok(lease) => lease,
-            Err(error) => return Err(fail(timed, error)),
+            Err(error) => return Err(fail(timed, backend.diagnose(&error), error)),
         };
         // Sending now could only turn a clean failure into an unknown outcome.
         if call.engine.is_cancelled() {
@@ -60,7 +62,8 @@ where
                 Ok((value, attempt))
             }
             Err(error) => {
-                let mut miss = fail(timed, error);
+                let fault = timed.blame(&error).await;
+                let mut miss = fail(timed, fault, error);
                 if let GapReason::Failed {
                     fault: Fault::Node,
                     cause,

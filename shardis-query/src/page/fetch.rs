@@ -47,7 +47,7 @@ where
             // The next read may need this one's slot, or the end of its trial.
             attempt.succeeded(Instant::now());
             drop(attempt);
-            choice = choose(shard, &call.options, call.access, Tried::default())?;
+            choice = choose(leg, Tried::default())?;
         }
     }
 }

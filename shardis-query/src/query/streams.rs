@@ -76,17 +76,20 @@ impl<B: Backend> FanOut<'_, B> {
         S: Stream<Item = Result<T, B::Error>> + Send + 'a,
         T: Send + 'a,
     {
-        self.open(Sorted::new(compare), query)
+        let rows = self.window.skip.saturating_add(self.window.take);
+        self.open(Sorted::new(compare, rows), query)
     }
 
-    fn open<'a, T, F, S>(self, order: impl Order<T> + Send + 'a, query: F) -> RowStream<'a, T>
+    fn open<'a, T, O, F, S>(self, order: O, query: F) -> RowStream<'a, T>
     where
+        O: Order<T> + Send + 'a,
         F: Fn(B::Lease) -> S + Send + Sync + 'a,
         S: Stream<Item = Result<T, B::Error>> + Send + 'a,
         T: Send + 'a,
     {
         let lanes = || -> Result<_, Error> {
-            let call = Call::begin(self.engine, &self.overrides, Access::Read)?;
+            let mut call = Call::begin(self.engine, &self.overrides, Access::Read)?;
+            call.merge = O::IS_MERGE.then(|| self.engine.precedence.next_serial());
             let positions = self.targets.positions(&call)?;
             Ok(Lanes::new(call, positions, query))
         };

@@ -15,15 +15,15 @@ use std::{
 
 use futures::{FutureExt, task::AtomicWaker};
 use parking_lot::Mutex;
-use shardis_core::time::after;
+use shardis_core::{client, time::after};
 use tokio::time::{Instant, Sleep, sleep_until};
 
 #[derive(Default)]
 pub(super) struct Clock {
     board: Arc<Board>,
     waited: Duration,
-    /// When the stream last found nothing to give, and when its alarm was set for.
-    pause: Option<(Instant, Instant)>,
+    /// When the stream last found nothing to give, when its alarm was set for, and its timeout.
+    pause: Option<(Instant, Instant, Duration)>,
     alarm: Option<Pin<Box<Sleep>>>,
 }
 
@@ -84,8 +84,13 @@ impl Clock {
             self.board.any.store(false, Ordering::Release);
             std::mem::take(&mut *rung)
         };
-        if let Some((since, alarm)) = self.pause.take() {
-            let until = first.unwrap_or_else(Instant::now).min(alarm);
+        if let Some((since, alarm, timeout)) = self.pause.take() {
+            let until = first.unwrap_or_else(Instant::now);
+            let until = if client::is_late(alarm, until, timeout) {
+                alarm
+            } else {
+                until
+            };
             self.waited += until.saturating_duration_since(since);
         }
         bells.into_iter().map(|bell| {
@@ -94,12 +99,13 @@ impl Clock {
         })
     }
 
-    /// Starts the clock, and wakes the consumer at the next bell, or when it reads `until`.
-    pub(super) fn pause(&mut self, until: Duration, cx: &mut Context<'_>) {
+    /// Starts the clock, and wakes the consumer at the next bell, or when it reads `until`. It
+    /// does so at each eighth of `timeout` too, so that a stall of the runtime counts for no more.
+    pub(super) fn pause(&mut self, until: Duration, timeout: Duration, cx: &mut Context<'_>) {
         self.board.consumer.register(cx.waker());
-        let now = Instant::now();
-        let due = after(now, until.saturating_sub(self.waited));
-        self.pause = Some((now, due));
+        let (now, step) = (Instant::now(), (timeout / 8).max(Duration::from_millis(1)));
+        let due = after(now, until.saturating_sub(self.waited).min(step));
+        self.pause = Some((now, due, timeout));
         let alarm = self.alarm.get_or_insert_with(|| Box::pin(sleep_until(due)));
         alarm.as_mut().reset(due);
         if alarm.poll_unpin(cx).is_ready() || self.board.any.load(Ordering::Acquire) {

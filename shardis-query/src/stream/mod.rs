@@ -9,6 +9,7 @@ mod lane;
 mod lanes;
 mod order;
 mod rows;
+mod supply;
 mod tournament;
 
 pub(crate) use lanes::Lanes;

@@ -10,7 +10,7 @@ use futures::{Stream, StreamExt};
 use shardis_core::Backend;
 use tokio::task::coop;
 
-use super::{Lanes, Order, lanes::Supply};
+use super::{Lanes, Order, supply::Supply};
 use crate::{Answer, Coverage, Error};
 
 /// How many rows may pass between looks at the shutdown signal and the task's budget.
@@ -180,6 +180,7 @@ where
         while self.window.take > 0 {
             if self.unchecked == 0 {
                 ready!(coop::poll_proceed(cx)).made_progress();
+                self.lanes.start();
                 self.lanes.check_shutdown(cx);
                 self.unchecked = ROWS_PER_CHECK;
             }
@@ -197,6 +198,8 @@ where
                 return Poll::Ready((Some(next), false));
             }
         }
+        // A limit of zero has not started them.
+        self.lanes.start();
         if !self.lanes.is_lost() {
             self.lanes.satisfy();
         }

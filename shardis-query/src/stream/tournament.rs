@@ -46,6 +46,17 @@ impl<T, C: FnMut(&T, &T) -> Ordering> Tournament<T, C> {
         seated.is_some_and(|seated| (self.compare)(row, seated).is_lt())
     }
 
+    /// Whether the row in `seat` and then `rest` are in order. It stops at the first that is not.
+    pub(super) fn leads(&mut self, seat: usize, mut rest: impl Iterator<Item = T>) -> bool {
+        let mut latest = None;
+        rest.all(|row| {
+            let before = latest.as_ref().or(self.seats[seat].as_ref());
+            let in_order = before.is_none_or(|before| (self.compare)(&row, before).is_ge());
+            latest = Some(row);
+            in_order
+        })
+    }
+
     /// Takes the row from `seat`, and puts `next` there.
     #[inline]
     pub(super) fn replace(&mut self, seat: usize, next: Option<T>) -> Option<T> {

@@ -1,20 +1,19 @@
 //! The shards and nodes that a query runs on.
 
-mod gate;
 mod latency;
 mod node;
 mod plan;
+mod repute;
 mod shard;
 
 use std::{collections::HashMap, sync::Arc};
 
-pub(crate) use gate::{Gate, Limits, Shed};
 pub(crate) use node::Node;
 pub(crate) use plan::{Plan, check_node, free_id};
 pub(crate) use shard::Shard;
 use shardis_core::{Backend, Placement, ShardId};
 
-use crate::options::Options;
+use crate::{gate::Limits, options::Options};
 
 /// One whole, unchanging view of a cluster. A query takes it once, at its start.
 pub(crate) struct Snapshot<B> {

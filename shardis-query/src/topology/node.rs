@@ -1,10 +1,11 @@
 //! One server, as a cluster holds it.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicU64};
 
 use shardis_core::{Backend, HealthReport, HealthTracker, NodeHealth, NodeId};
 
-use super::{Gate, Limits, latency::Latency};
+use super::{latency::Latency, repute::Repute};
+use crate::gate::{Gate, Limits};
 
 /// Its connections close when the last snapshot and the last call that hold it are gone, which is
 /// how a removed node drains.
@@ -13,6 +14,9 @@ pub(crate) struct Node<B> {
     pub(crate) health: NodeHealth,
     pub(crate) gate: Gate,
     pub(crate) latency: Latency,
+    pub(crate) repute: Repute,
+    /// The highest serial number of the merges that have come for a slot.
+    pub(crate) youngest_merge: AtomicU64,
 }
 
 impl<B: Backend> Node<B> {
@@ -42,6 +46,8 @@ impl<B: Backend> Node<B> {
         Arc::new(Self {
             gate: Gate::new(limits, backend.capacity()),
             latency: Latency::default(),
+            repute: Repute::default(),
+            youngest_merge: AtomicU64::new(0),
             backend,
             health,
         })

@@ -4,8 +4,8 @@ use std::{collections::HashMap, sync::Arc};
 
 use shardis_core::{Backend, ConfigError, HealthTracker, NodeId, Placement, Routing, ShardId};
 
-use super::{Limits, Node, Shard, Snapshot, shard::MOST_NODES};
-use crate::options::Options;
+use super::{Node, Shard, Snapshot, shard::MOST_NODES};
+use crate::{gate::Limits, options::Options};
 
 pub(crate) struct Plan<B> {
     placement: Placement,

@@ -91,7 +91,7 @@ fn any_history_keeps_the_invariants_and_ends_in_recovery() {
                 verdict.probe_at.unwrap() <= walk.now + longest_wait,
                 "seed {seed}"
             );
-            if verdict.status.serves() && verdict.failures > 0 {
+            if verdict.status.serves() && verdict.failures > before.failures {
                 assert!(
                     verdict.probe_at.unwrap() <= walk.now + FOLLOW_UP,
                     "seed {seed}"
