@@ -3,11 +3,15 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt::Debug,
+    pin::pin,
     sync::{Arc, Mutex},
+    task::Poll,
     time::Duration,
 };
 
+use futures::poll;
 use shardis::{Availability, Coverage, Error, ErrorKind, GapReason, ShardId, testing::FakeError};
+use tokio::time::{Instant, sleep};
 
 use super::{
     journal::Journal,
@@ -25,6 +29,10 @@ pub(super) struct Call {
     pub(super) serial: u32,
     pub(super) shards: usize,
     pub(super) timeout: Duration,
+    /// How long a buffered call goes unpolled once it has started.
+    pub(super) ignored_for: Option<Duration>,
+    /// When the client's latest stall ended.
+    pub(super) resumed: Arc<Mutex<Option<Instant>>>,
 }
 
 /// The shards that a call targets, and how many it needs by this test's own arithmetic.
@@ -54,14 +62,32 @@ impl Call {
             .tell(Row { serial, shard }, told);
     }
 
-    /// Awaits a buffered call, which must end by its deadline to the millisecond.
+    /// Awaits a buffered call, which must end by its deadline to the millisecond, or else as soon
+    /// as the client runs again.
     pub(super) async fn in_time<T: Debug>(&self, kind: &str, call: impl Future<Output = T>) -> T {
-        let (result, took) = timed(call).await;
-        let (serial, limit) = (self.serial, self.timeout);
+        let (result, took) = timed(self.poll_late(call)).await;
+        let ignored_for = self.ignored_for.unwrap_or_default();
+        let (serial, limit) = (self.serial, self.timeout.max(ignored_for));
         let event = format_args!("#{serial} {kind}, in {took:?} of {limit:?}: {result:?}");
         self.journal.note(event);
-        assert!(took <= limit, "late: {event}");
+        if took > limit {
+            let resumed = *self.resumed.lock().unwrap();
+            assert!(resumed == Some(Instant::now()), "late: {event}");
+            self.journal.count("call ended by a stall");
+        }
         result
+    }
+
+    async fn poll_late<T>(&self, call: impl Future<Output = T>) -> T {
+        let mut call = pin!(call);
+        if let Some(ignored_for) = self.ignored_for {
+            if let Poll::Ready(result) = poll!(call.as_mut()) {
+                return result;
+            }
+            self.journal.count("call polled late");
+            sleep(ignored_for).await;
+        }
+        call.await
     }
 
     /// Checks that each targeted shard is there once, and that none is still pending.

@@ -1,9 +1,13 @@
 //! The servers of a schedule, and what faults and operators do to them.
 
-use std::{mem, sync::Arc};
+use std::{
+    mem,
+    sync::{Arc, Mutex},
+};
 
 use fastrand::Rng;
 use shardis::{Fault, HealthReason, NodeId, Role, testing::Step};
+use tokio::time::Instant;
 
 use super::{
     journal::Journal,
@@ -20,6 +24,8 @@ pub(super) struct Fleet {
     pub(super) retired: Vec<Server>,
     /// Whether roles have moved or been probed, which a policy without probes cannot follow.
     pub(super) needs_probe: bool,
+    /// When the client's latest stall ended.
+    pub(super) resumed: Arc<Mutex<Option<Instant>>>,
     journal: Arc<Journal>,
 }
 
@@ -67,6 +73,7 @@ impl Fleet {
             ids,
             retired: Vec::new(),
             needs_probe: false,
+            resumed: Arc::default(),
             journal,
         }
     }
@@ -78,12 +85,16 @@ impl Fleet {
         let place = rng.usize(..servers.len());
         let (server, id, step) = (servers[place].clone(), ids[place].clone(), fault(rng));
         let what = match rng.u32(..22) {
-            0..=7 => {
+            0..=6 => {
                 server.fake.always(step);
                 "fault"
             }
+            7 => {
+                server.condition().flaw = Some((step, 1));
+                "fault on every call"
+            }
             8..=10 => {
-                server.condition().flaw = Some(step);
+                server.condition().flaw = Some((step, 2));
                 "fault on every second call"
             }
             11..=13 => {

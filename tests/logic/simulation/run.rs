@@ -13,7 +13,7 @@ use shardis::{
 use tokio::{
     runtime::Handle,
     task::JoinSet,
-    time::{Instant, sleep, sleep_until, timeout},
+    time::{Instant, advance, sleep, sleep_until, timeout},
 };
 
 use super::{
@@ -26,10 +26,8 @@ use super::{
 };
 use crate::rig::ms;
 
-pub(super) async fn schedule(seed: u64, journal: Arc<Journal>) {
-    // Apart from the library's generator, so that a change there leaves the schedule as it is.
-    let rng = &mut Rng::with_seed(!seed);
-    let setup = Setup::new(seed, rng);
+pub(super) async fn schedule(number: u64, journal: Arc<Journal>, rng: &mut Rng) {
+    let setup = Setup::new(number, rng);
     journal.note(format_args!("{setup:?}"));
     journal.count(match setup.policy {
         Policy::Periodic => "periodic",
@@ -55,6 +53,8 @@ pub(super) async fn schedule(seed: u64, journal: Arc<Journal>) {
             serial,
             shards: setup.shards,
             timeout: ms(pick(rng, [5, 50, 100, 300])),
+            ignored_for: one_in(rng, 12).then(|| ms(rng.u64(..400))),
+            resumed: fleet.resumed.clone(),
         };
         calls.spawn(call.run(rng.fork()));
     }
@@ -133,6 +133,11 @@ async fn storm(
             journal.note(format_args!("probe now"));
             fleet.needs_probe = true;
             cluster.probe_now().await;
+        } else if one_in(rng, 15) {
+            let stall = ms(rng.u64(1..400));
+            journal.note(format_args!("the client stalls for {stall:?}"));
+            *fleet.resumed.lock().unwrap() = Some(Instant::now() + stall);
+            advance(stall).await;
         }
     }
 }

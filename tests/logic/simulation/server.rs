@@ -34,8 +34,8 @@ pub(super) type Table = Arc<Mutex<Vec<Row>>>;
 pub(super) struct Condition {
     pub(super) role: Role,
     pub(super) lag: Duration,
-    /// What every second call meets, though no probe does.
-    pub(super) flaw: Option<Step>,
+    /// What one call in so many meets, though no probe does.
+    pub(super) flaw: Option<(Step, usize)>,
 }
 
 #[derive(Clone)]
@@ -92,14 +92,18 @@ impl Backend for Server {
 
     async fn lease(&self) -> Result<Db, FakeError> {
         let flaw = self.condition().flaw;
-        self.fake
-            .script(flaw.filter(|_| self.fake.calls().is_multiple_of(2)));
+        let flaw = flaw.filter(|(_, every)| self.fake.calls().is_multiple_of(*every));
+        self.fake.script(flaw.map(|(step, _)| step));
         let (lease, server) = (self.fake.lease().await?, self.clone());
         Ok(Db { lease, server })
     }
 
     fn classify(error: &FakeError) -> Fault {
         error.fault()
+    }
+
+    fn capacity(&self) -> Option<usize> {
+        (self.shard % 4 == 2).then_some(2)
     }
 
     fn is_same(&self, other: &Self) -> bool {

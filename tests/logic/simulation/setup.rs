@@ -43,13 +43,13 @@ pub(super) fn preference(rng: &mut Rng) -> ReadPreference {
 }
 
 impl Setup {
-    pub(super) fn new(seed: u64, rng: &mut Rng) -> Self {
+    pub(super) fn new(number: u64, rng: &mut Rng) -> Self {
         use Policy::{NoOp, Periodic, Reactive};
-        // By the seed, not by chance, so that each policy is sure to meet the largest size.
-        let policy = [Periodic, Reactive, NoOp, Periodic, Reactive][(seed % 5) as usize];
-        let shards = match seed {
-            _ if seed % 601 == 600 => 1_000,
-            _ if seed % 201 == 50 => rng.usize(20..=200),
+        // By the storm's number, not by chance, so that each policy is sure to meet the largest size.
+        let policy = [Periodic, Reactive, NoOp, Periodic, Reactive][(number % 5) as usize];
+        let shards = match number {
+            _ if number % 601 == 600 => 1_000,
+            _ if number % 201 == 50 => rng.usize(20..=200),
             _ => rng.usize(1..=6),
         };
         let cooldown = ms(rng.u64(20..=300));
