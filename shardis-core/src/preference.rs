@@ -7,7 +7,7 @@
 pub enum ReadPreference {
     /// The primary, or nothing. The read sees every acknowledged write.
     PrimaryOnly,
-    /// The primary, and a replica when the primary cannot serve.
+    /// The primary, and a replica when the primary cannot serve, or is in a worse state.
     #[default]
     PreferPrimary,
     /// A healthy replica, and the primary when there is none.

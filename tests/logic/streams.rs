@@ -112,7 +112,7 @@ async fn in_a_merge_only_the_shard_that_stalls_is_blamed() {
         rig.nodes[1].script([Step::answer().after(ms(150)).after_rows(2)]);
         let (answer, took) = timed(sorted(lenient(&rig)).into_answer()).await;
         let answer = answer.unwrap();
-        assert_eq!((&answer.value()[..], took), (rows, ms(350)));
+        assert_eq!((&answer.value()[..], took), (rows, ms(200)));
         assert_eq!(gaps(answer.coverage()), [gap]);
     }
 }

@@ -29,7 +29,8 @@ impl Sign {
         let standing = self.0.filter(|(_, until)| time.now <= *until);
         let timeout = standing.map_or(time.timeout, |(timeout, _)| timeout.max(time.timeout));
         if time.timeout >= timeout / 2 {
-            self.0 = Some((timeout, after(time.now, timeout)));
+            // It must outlast the spells in which another shard refuses all the excess fan-outs.
+            self.0 = Some((timeout, after(time.now, timeout.saturating_mul(8))));
         }
     }
 
@@ -71,6 +72,7 @@ pub(super) struct Backlog {
     formed: Instant,
     /// How many calls have left the queue for a slot since then; both are halved now and then.
     drained: (Instant, usize),
+    last_drained: Instant,
     /// The time between two of those, when last there were enough to tell.
     pace: Option<Duration>,
     holds: Holds,
@@ -92,6 +94,7 @@ impl Backlog {
             slots,
             formed: now,
             drained: (now, 0),
+            last_drained: now,
             pace: None,
             holds: Holds::default(),
             refused: Sign::default(),
@@ -104,12 +107,19 @@ impl Backlog {
 
     /// A call joins the queue. Says whether it is part of a burst.
     pub(super) fn join(&mut self, ahead: usize, time: Time) -> bool {
+        let time = self.real(time);
+        let overloaded = self.is_overloaded(time);
         if ahead == 0 {
-            (self.formed, self.drained) = (time.now, (time.now, 0));
+            let (since, calls) = self.drained;
+            self.formed = time.now;
+            // Uneven calls empty the queue now and then, and a few of them are no measure.
+            self.drained = match overloaded {
+                true => (since + (time.now - self.last_drained.max(since)), calls),
+                false => (time.now, 0),
+            };
         }
         self.calm = 0;
-        let time = self.real(time);
-        !self.is_overloaded(time) && self.is_burst(time)
+        !overloaded && self.is_burst(time)
     }
 
     /// The wait that a call behind `ahead` others can expect, if that is too long for it.
@@ -148,8 +158,8 @@ impl Backlog {
             self.missed.note(time);
             return false;
         }
-        self.drained.1 += 1;
-        if self.drained.1 >= self.slots.saturating_mul(16).max(64) {
+        (self.drained.1, self.last_drained) = (self.drained.1 + 1, time.now);
+        if self.drained.1 >= self.slots.saturating_mul(16).max(128) {
             self.forget_half(time.now);
         }
         true
@@ -213,7 +223,7 @@ impl Backlog {
     fn measure(&mut self, time: Time) -> Option<Duration> {
         let enough = self.slots.saturating_mul(2);
         if time.now - self.drained.0 > time.timeout.saturating_mul(2)
-            && self.drained.1 / 4 >= enough
+            && self.drained.1 / 4 >= enough.max(16)
         {
             self.forget_half(time.now);
         }

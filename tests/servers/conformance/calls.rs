@@ -1,5 +1,7 @@
 //! Calls that are cut off, mistaken, slow or abandoned, on a sound server.
 
+use std::{fs, io};
+
 use futures::{FutureExt, StreamExt, future::join_all, stream};
 use shardis::{Availability, HealthStatus};
 use shardis_harness::eventually;
@@ -61,6 +63,23 @@ pub(crate) async fn a_callers_error_fails_the_call_and_blames_no_node<S: Store>(
     }
     assert_never_blamed(&cluster, "a");
     assert_never_blamed(&cluster, "b");
+}
+
+pub(crate) async fn a_closures_own_io_error_blames_no_node<S: Store>()
+where
+    DriverError<S>: From<io::Error>,
+{
+    let store = S::start().await;
+    let cluster = probed([store.node()]).await;
+    let missing = |db| async move {
+        S::notes(db).await?;
+        Ok(fs::read("/no/such/template")?)
+    };
+    for _ in 0..10 {
+        assert_kind!(cluster.key(&1).read(missing).await.unwrap_err(), Query);
+        assert_kind!(cluster.key(&1).write(missing).await.unwrap_err(), Query);
+    }
+    assert_never_blamed(&cluster, "a");
 }
 
 pub(crate) async fn slow_calls_stop_on_the_server_and_eject_nothing<S: Store>() {

@@ -103,6 +103,7 @@ macro_rules! suite {
             calls::a_write_whose_reply_is_lost_is_unknown_and_applied_once,
             calls::a_reply_cut_short_is_never_taken_for_the_answer,
             calls::a_callers_error_fails_the_call_and_blames_no_node,
+            calls::a_closures_own_io_error_blames_no_node,
             calls::slow_calls_stop_on_the_server_and_eject_nothing,
             calls::a_thousand_abandoned_calls_leave_nothing_running,
             calls::the_probe_passes_while_every_connection_is_busy,

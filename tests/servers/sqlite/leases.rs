@@ -25,6 +25,18 @@ async fn a_timed_out_query_stops_and_ejects_nothing() {
 }
 
 #[tokio::test]
+async fn a_closures_own_io_error_blames_no_node() {
+    let folder = tempfile::tempdir().unwrap();
+    let cluster = filled(node(folder.path().join("a.db"))).await;
+    let missing = |_| async { Ok(std::fs::read("/no/such/template")?) };
+    for _ in 0..10 {
+        assert_kind!(cluster.key(&1).read(missing).await.unwrap_err(), Query);
+        assert_kind!(cluster.key(&1).write(missing).await.unwrap_err(), Query);
+    }
+    assert_never_blamed(&cluster, "a");
+}
+
+#[tokio::test]
 async fn an_unfinished_transaction_holds_no_lock_and_reaches_no_later_lease() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("a.db");

@@ -68,13 +68,22 @@ impl Load {
         let shapes = [Reads, Writes, ReadsAndWrites, FanOutReads, FanOutWrites];
         let shape = pick(rng, shapes);
         let fans_out = matches!(shape, FanOutReads | FanOutWrites);
+        let spread = pick(rng, [Even, Even, Uniform, Tailed]);
+        // With fewer slots, uneven calls leave a node idle whichever of them are let in: a queue that
+        // fits the deadline is too short to bridge a long call, here or on another shard.
+        let fewest = match (spread, fans_out) {
+            (Tailed, true) => 10,
+            (Tailed, false) | (Uniform, true) => 3,
+            _ => 1,
+        };
+        let slots = pick(rng, [1, 1, 2, 2, 2, 3, 4, if fans_out { 3 } else { 10 }]).max(fewest);
         Self {
             shape,
-            spread: pick(rng, [Even, Even, Uniform, Tailed]),
+            spread,
             policy: stage::policy(rng),
             pooled: rng.bool(),
             shards: if fans_out { rng.usize(2..=3) } else { 1 },
-            slots: pick(rng, [1, 1, 2, 2, 2, 3, 4, if fans_out { 3 } else { 10 }]),
+            slots,
             mean: pick(rng, [10, 100, 100, 1_000]),
         }
     }

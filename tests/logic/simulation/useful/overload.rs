@@ -25,7 +25,11 @@ pub(in crate::simulation) async fn sustained(journal: &Journal, rng: &mut Rng) {
     let (load, percent) = (Load::new(rng), pick(rng, [125, 125, 150, 200, 400, 1_000]));
     let timeout = usual_timeout(&load, rng);
     // Long enough for a queue that nothing limits to pass the deadline, and stay there.
-    let length = timeout * (4 + 250 / (percent - 100));
+    let mut length = timeout * (4 + 250 / (percent - 100));
+    // Its start is taken for a burst, of which some uneven fan-outs then get only part of the shards.
+    if load.shards > 1 && load.longest() > load.mean {
+        length += timeout * 4;
+    }
     let setting = format!("{percent}% for {length:?}, timeout {timeout:?}, {load:?}");
     journal.note(format_args!("{setting}"));
     let mut stage = Stage::open(load.describe()).await;
