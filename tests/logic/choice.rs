@@ -1,7 +1,9 @@
 //! Reads of a shard of which one node is unwell, though its probe passes.
 
-use shardis::{Fault, HealthOptions, PeriodicPolicy, ProbeOutcome, ReadPreference, Role};
-use tokio::time::sleep;
+use shardis::{
+    Fault, HealthOptions, PeriodicPolicy, ProbeOutcome, ReadPreference, Role, testing::Step,
+};
+use tokio::time::{sleep, timeout};
 
 use crate::rig::{Rig, ms};
 
@@ -53,6 +55,42 @@ async fn reads_leave_a_primary_whose_queries_hang_unless_they_must_have_it() {
     rig.nodes[0].answer();
     assert_eq!(failures(&rig, 1000).await, 0);
     assert_eq!(rig.get(0).await.unwrap(), [0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn reads_leave_a_primary_that_was_slow_before_it_hung() {
+    let rig = Rig::replicated(2, |builder| builder).await;
+    rig.nodes[0].probe_as(ProbeOutcome::healthy());
+    rig.nodes[0].delay(ms(170));
+    assert_eq!(failures(&rig, 10).await, 0);
+    rig.nodes[0].hang();
+    assert!(failures(&rig, 100).await <= 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn reads_leave_a_hung_primary_though_their_callers_give_up_before_the_deadline() {
+    let rig = Rig::replicated(2, |builder| builder.timeout(ms(5000))).await;
+    rig.nodes[0].probe_as(ProbeOutcome::healthy());
+    rig.nodes[0].hang();
+    let mut given_up = 0;
+    for _ in 0..100 {
+        let read = timeout(ms(2000), rig.key(&0).read(|db| db.fetch_all()));
+        given_up += u32::from(read.await.is_err());
+    }
+    assert_eq!(given_up, 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn streams_leave_a_node_that_cuts_them_off() {
+    let rig = Rig::replicated(2, |builder| builder).await;
+    rig.nodes[0].always(Step::fail(Fault::Transient).after_rows(1));
+    let mut cut_off = 0;
+    for _ in 0..200 {
+        let stream = rig.all().stream(|db| db.fetch());
+        cut_off += u32::from(stream.into_answer().await.is_err());
+        sleep(ms(10)).await;
+    }
+    assert!(cut_off < 10, "{cut_off}");
 }
 
 #[tokio::test(start_paused = true)]

@@ -5,7 +5,7 @@ use std::{env, fs::File, iter, pin::pin, process::Command};
 use futures::{future::join_all, join, poll};
 use shardis::{
     Fault, HealthOptions, HealthStatus, PeriodicPolicy, ProbeOutcome, ReactivePolicy,
-    testing::FakeError,
+    testing::{FakeError, Step},
 };
 use tokio::{
     runtime::Runtime,
@@ -46,8 +46,10 @@ async fn deadlines_shorter_than_the_usual_answer_eject_no_node() {
     for policy in POLICIES {
         let rig = Rig::with(1, policy).await;
         rig.nodes[0].delay(ms(50));
-        rig.get(0).await.unwrap();
-        for _ in 0..50 {
+        for number in 0..50 {
+            if number == 25 {
+                rig.get(0).await.unwrap();
+            }
             let hasty = rig.key(&0).timeout(ms(10)).read(|db| db.fetch_all());
             hasty.await.unwrap_err();
         }
@@ -86,6 +88,55 @@ async fn a_passing_probe_does_not_hide_a_node_that_fails_every_call() {
     sleep(ms(20_000)).await;
     rig.get(0).await.unwrap();
     assert_eq!(rig.status("a"), HealthStatus::Healthy);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_fails_every_call_is_not_healthy_however_seldom_they_come() {
+    for step in [Step::fail(Fault::Node), Step::hang()] {
+        let rig = Rig::new(1).await;
+        rig.nodes[0].probe_as(ProbeOutcome::healthy());
+        rig.nodes[0].always(step);
+        for number in 0..40 {
+            rig.get(0).await.unwrap_err();
+            sleep(ms(20_000)).await;
+            assert!(number < 6 || rig.status("a") == HealthStatus::Degraded);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_few_long_reports_do_not_excuse_a_hang() {
+    for policy in POLICIES {
+        let rig = Rig::with(1, policy).await;
+        rig.nodes[0].probe_as(ProbeOutcome::healthy());
+        for delay in [[ms(0); 8], [ms(3000); 8]].concat() {
+            rig.nodes[0].delay(delay);
+            rig.key(&0).read(|db| db.fetch_all()).await.unwrap();
+        }
+        rig.nodes[0].hang();
+        for _ in 0..15 {
+            rig.get(0).await.unwrap_err();
+        }
+        assert_ne!(rig.status("a"), HealthStatus::Healthy);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stall_that_takes_less_than_half_of_the_timeout_is_no_nodes_fault() {
+    let rig = Rig::with(1, POLICIES[1]).await;
+    let many_trips = |_| async {
+        for _ in 0..60 {
+            sleep(ms(10)).await;
+        }
+        Ok::<_, FakeError>(())
+    };
+    let calls = join_all((0..5).map(|_| rig.key(&0).timeout(ms(1000)).read(many_trips)));
+    let stall = async {
+        sleep(ms(5)).await;
+        advance(ms(470)).await;
+    };
+    assert!(join!(calls, stall).0.iter().all(Result::is_err));
+    assert_eq!(rig.report("a").last_failure(), None);
 }
 
 #[test]

@@ -1,6 +1,10 @@
 //! Tests through the public API that need no server. Most run on paused time.
 
-#![expect(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
+#![expect(
+    clippy::panic,
+    clippy::unwrap_used,
+    reason = "the helpers of tests may panic too"
+)]
 
 mod aggregates;
 mod allocation;

@@ -9,7 +9,7 @@ use std::{
 };
 
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
-use shardis::{ErrorKind, HealthStatus, testing::FakeError};
+use shardis::{ErrorKind, HealthOptions, HealthStatus, ReactivePolicy, testing::FakeError};
 use tokio::{
     sync::Semaphore,
     time::{Instant, sleep, sleep_until, timeout},
@@ -110,35 +110,84 @@ async fn fan_outs_beyond_capacity_agree_on_which_are_served() {
     }
 }
 
+/// Work that takes one of a server's cores, and is done whether or not its caller still waits.
+fn on_a_core(cores: &Arc<Semaphore>) -> impl Future<Output = Result<(), FakeError>> + use<> {
+    let cores = cores.clone();
+    let running = tokio::spawn(async move {
+        let _core = cores.acquire().await;
+        take(ms(100)).await
+    });
+    async { running.await.unwrap() }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_server_with_less_room_than_its_limit_says_still_does_its_work() {
-    for rate in [150, 400] {
+    for rate in [50, 120, 400] {
         let rig = &Rig::with(1, |builder| builder.timeout(ms(1000))).await;
-        // As on a real server, work that was sent is done whether or not its caller still waits.
-        let cores = &Arc::new(Semaphore::new(10));
-        let work = |_| {
-            let cores = cores.clone();
-            let running = tokio::spawn(async move {
-                let _core = cores.acquire().await;
-                take(ms(100)).await
-            });
-            async { running.await.unwrap() }
-        };
-        let read = |_| async move { ending(rig.key(&0).read(work).await) };
-        let counts = offer(rate, 40, read).await;
-        assert!(counts.completed >= 1800, "{rate}: {counts:?}");
+        let cores = &Arc::new(Semaphore::new(4));
+        let read = |_| async move { ending(rig.key(&0).read(|_| on_a_core(cores)).await) };
+        let counts = offer(rate, 60, read).await;
+        assert!(counts.completed >= 1080, "{rate}: {counts:?}");
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn callers_with_timeouts_of_their_own_are_served_too() {
-    let rig = &Rig::with(1, |builder| builder.max_in_flight(10)).await;
-    let read = |_| async move {
-        let read = rig.key(&0).read(|_| take(ms(100)));
-        ending(timeout(ms(1000), read).await.ok()?)
+async fn a_node_that_our_own_calls_have_crowded_is_not_ejected() {
+    let policy = ReactivePolicy::new(HealthOptions::production());
+    let rig = &Rig::with(1, |builder| builder.health(policy).timeout(ms(1000))).await;
+    let cores = &Semaphore::new(4);
+    let work = |_| async {
+        let _core = cores.acquire().await;
+        take(ms(100)).await
     };
-    let counts = offer(200, 40, read).await;
-    assert!(counts.completed >= 1800, "{counts:?}");
+    let read = |_| async move { ending(rig.key(&0).read(work).await) };
+    let counts = offer(120, 20, read).await;
+    assert!(counts.completed >= 360, "{counts:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn callers_with_timeouts_of_their_own_are_served_too() {
+    for limit in [4, 1024] {
+        let rig = &Rig::with(1, |builder| builder.max_in_flight(limit)).await;
+        let cores = &Arc::new(Semaphore::new(4));
+        let read = |_| async move {
+            let read = rig.key(&0).read(|_| on_a_core(cores));
+            ending(timeout(ms(1000), read).await.ok()?)
+        };
+        let counts = offer(120, 40, read).await;
+        assert!(counts.completed >= 720, "{limit}: {counts:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_is_slow_and_has_room_refuses_nothing() {
+    let rig = &Rig::with(1, |builder| builder.timeout(ms(1000))).await;
+    let cost = |n: u32| {
+        ms(if n < 600 {
+            10
+        } else {
+            100 + u64::from(n) * 389 % 1100
+        })
+    };
+    let read = |n| async move { ending(rig.key(&0).read(|_| take(cost(n))).await) };
+    let counts = offer(200, 30, read).await;
+    assert!(counts.completed > 2400 && counts.refused == 0, "{counts:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_is_not_judged_by_its_first_calls_or_by_an_overload_that_is_over() {
+    let rig = &Rig::with(1, |builder| builder.max_in_flight(10).timeout(ms(1000))).await;
+    let read = |cost| async move { ending(rig.key(&0).read(|_| take(ms(cost))).await) };
+    let slow_first = (0..120).map(|n| read(if n < 20 { 350 } else { 5 }));
+    assert_eq!(join_all(slow_first).await, [Some(Ok(())); 120]);
+
+    let report = rig.key(&0).timeout(ms(60_000)).read(|_| take(ms(30_000)));
+    let meanwhile = async {
+        offer(300, 5, |_| read(100)).await;
+        sleep(ms(500)).await;
+        join_all((0..360).map(|_| read(20))).await
+    };
+    assert_eq!(futures::join!(report, meanwhile).1, [Some(Ok(())); 360]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -77,8 +77,7 @@ impl Stage {
     /// A retry, a hedge, and a call that waits in vain behind one that times out.
     pub(crate) async fn strain(&self) {
         let key = |key: u32| self.cluster.key(&key).timeout(ms(50));
-        self.a
-            .script([Step::fail(Fault::Transient), Step::answer(), Step::hang()]);
+        self.a.script([Step::fail(Fault::Transient), Step::hang()]);
         key(0).read(|db| db.fetch_all()).await.unwrap();
         key(0)
             .hedge(Hedge::After(ms(5)))
@@ -307,7 +306,7 @@ async fn each_query_has_a_span_with_its_attempts_and_each_change_one_log_event()
             skipping,
             skipping,
             "failed: ",
-            "complete: a ok, a transient",
+            "complete: a transient, a/1 ok",
             "complete: a cancelled, a/1 ok",
             "failed: ",
             "failed: b timeout",

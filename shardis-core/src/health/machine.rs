@@ -29,13 +29,31 @@ enum Standing {
     OnTrial { since: Instant, successes: u32 },
 }
 
+/// When the last of a run of calls went wrong, and how long after the one before.
+#[derive(Debug, Clone, Copy, Default)]
+struct Latest {
+    at: Option<Instant>,
+    gap: Duration,
+}
+
+impl Latest {
+    fn note(&mut self, now: Instant) {
+        self.gap = self.at.replace(now).map_or(Duration::ZERO, |at| now - at);
+    }
+
+    /// For how long the run may be going on with no sign. On a quiet node, that is many probes.
+    fn lasts(self, options: &HealthOptions) -> Duration {
+        options.probe_interval.max(self.gap.saturating_mul(2))
+    }
+}
+
 /// Timeouts since the last successful call, for a policy that has probes to weigh them against.
 #[derive(Debug, Clone, Copy, Default)]
 struct Timeouts {
     in_a_row: u32,
     /// Those that no probe has confirmed or excused yet.
     unjudged: u32,
-    latest: Option<Instant>,
+    latest: Latest,
     /// Probes pass, and still the timeouts go on.
     steady: bool,
 }
@@ -50,6 +68,7 @@ struct Unseen {
     ejections: u32,
     /// After two of those the probes are known to be blind, and the node is degraded until then.
     suspect_until: Option<Instant>,
+    latest: Latest,
 }
 
 #[derive(Debug)]
@@ -119,13 +138,15 @@ impl Machine {
 
     fn on_failed_call(&mut self, trouble: HealthReason, now: Instant) {
         self.unseen.failures = self.unseen.failures.saturating_add(1);
+        self.unseen.latest.note(now);
         self.suspect(now);
         self.fail(1, trouble, now);
     }
 
     fn suspect(&mut self, now: Instant) {
         if self.trials == Trials::Probes && self.unseen.ejections > 1 {
-            self.unseen.suspect_until = Some(after(now, self.options.probe_interval));
+            let lasts = self.unseen.latest.lasts(&self.options);
+            self.unseen.suspect_until = Some(after(now, lasts));
         }
     }
 
@@ -135,15 +156,16 @@ impl Machine {
         }
         self.timeouts.in_a_row = self.timeouts.in_a_row.saturating_add(1);
         self.timeouts.unjudged = self.timeouts.unjudged.saturating_add(1);
-        self.timeouts.latest = Some(now);
+        self.timeouts.latest.note(now);
         self.demand_probe(now);
     }
 
     /// After a passing probe: are the timeouts steady, or have they stopped?
     fn weigh_timeouts(&mut self, any_new: bool, now: Instant) {
         // Waiting for a successful call alone would not do: `skip_degraded` sends none.
-        let stopped = |latest| now >= after(latest, self.options.probe_interval);
-        if !any_new && self.timeouts.latest.is_some_and(stopped) {
+        let latest = self.timeouts.latest;
+        let stopped = |at| now >= after(at, latest.lasts(&self.options));
+        if !any_new && latest.at.is_some_and(stopped) {
             self.timeouts.steady = false;
         } else if self.timeouts.in_a_row >= self.options.unhealthy_threshold {
             self.timeouts.steady = true;

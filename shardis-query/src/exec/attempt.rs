@@ -16,6 +16,9 @@ use super::{
 };
 use crate::{GapReason, Reply, options::Options, topology::Node};
 
+/// What counts as time enough on a node that has yet to answer anything.
+const FAIR_TIME: Duration = Duration::from_millis(100);
+
 /// Holds one of a node's slots. Dropped with no outcome, it frees the slot and any trial, and is
 /// no evidence.
 pub(crate) struct Attempt<B> {
@@ -25,6 +28,8 @@ pub(crate) struct Attempt<B> {
     span: Option<Box<Span>>,
     began: Instant,
     stage: Stage,
+    /// Whether how it ends is of use in choosing among nodes.
+    is_compared: bool,
 }
 
 /// A whole word: with a byte, each move of an attempt is made in odd pieces, which stalls.
@@ -54,6 +59,7 @@ impl<B: Backend> Attempt<B> {
             span: attempt_span(&leg.call.span, node.health.id()),
             began,
             stage: Stage::Asking,
+            is_compared: leg.call.access == Access::Read && leg.shard.nodes.len() > 1,
         }
     }
 
@@ -98,6 +104,9 @@ impl<B: Backend> Attempt<B> {
         if self.stage == Stage::Asking {
             self.node.gate.answered(self.began, now);
         }
+        if self.is_compared {
+            self.node.repute.answered();
+        }
         self.end("ok", None);
         if let Some(ticket) = self.ticket.take() {
             self.node.health.succeeded_at(ticket, now);
@@ -119,6 +128,9 @@ impl<B: Backend> Attempt<B> {
     pub(crate) fn failed(&mut self, fault: Fault, error: B::Error) -> Miss {
         let cause = text::cause(&B::describe(&error));
         self.end(fault.as_str(), Some(&cause));
+        if self.is_compared && fault != Fault::Query {
+            self.node.repute.missed();
+        }
         let counts = matches!(fault, Fault::Node | Fault::Config);
         if let Some(ticket) = self.ticket.take()
             && !(counts && client::lacks_sockets(&error))
@@ -156,29 +168,32 @@ impl<B> Attempt<B> {
         }
     }
 
-    /// The node has been silent for `had` of a call's `timeout`. Says whether that counts against
-    /// it by itself.
-    pub(crate) fn timed_out(&mut self, had: Duration, timeout: Duration) -> bool {
+    /// The node has been silent for `had` of a call's `timeout`.
+    pub(crate) fn timed_out(&mut self, had: Duration, timeout: Duration) {
+        if self.is_compared && self.stage == Stage::Streaming {
+            self.node.repute.missed();
+        }
         self.end("timeout", Some("timed out"));
-        self.was_silent(had, timeout)
+        self.was_silent(had, timeout);
     }
 
-    fn was_silent(&mut self, had: Duration, timeout: Duration) -> bool {
+    fn was_silent(&mut self, had: Duration, timeout: Duration) {
         let (health, Some(ticket)) = (&self.node.health, self.ticket.take()) else {
-            return false;
+            return;
         };
-        let usual = self.node.gate.usual().or_else(|| health.fastest_probe());
-        if usual.is_some_and(|usual| had < usual + usual / 4) {
+        if had < fair_time(&self.node) || self.node.gate.was_crowded(self.began) {
             health.look_into();
-            false
         } else if had < timeout / 2 {
             health.timed_out_late(ticket);
-            false
         } else {
             health.timed_out(ticket);
-            true
         }
     }
+}
+
+fn fair_time<B>(node: &Node<B>) -> Duration {
+    let probed = || node.health.fastest_probe().map(|took| took + took / 4);
+    node.gate.fair_time().or_else(probed).unwrap_or(FAIR_TIME)
 }
 
 impl<B> Drop for Attempt<B> {
@@ -232,55 +247,57 @@ impl<'a, B: Backend> Timed<'a, B> {
     #[inline]
     pub(super) fn answered(mut self) {
         self.has_ended = true;
-        if self.is_compared() {
-            let node = &self.attempt.node;
-            node.latency.record(self.attempt.began.elapsed());
-            node.repute.answered();
+        if self.attempt.is_compared {
+            let took = self.attempt.began.elapsed();
+            self.attempt.node.latency.record(took);
         }
     }
 
     pub(super) fn failed(mut self, fault: Fault, error: B::Error) -> Miss {
         self.has_ended = true;
-        if self.is_compared() && fault != Fault::Query {
-            self.attempt.node.repute.missed();
-        }
         self.attempt.failed(fault, error)
     }
 }
 
 impl<B> Timed<'_, B> {
-    /// Whether how this ends is of use in choosing among nodes.
-    fn is_compared(&self) -> bool {
-        self.leg.call.access == Access::Read && self.leg.shard.nodes.len() > 1
-    }
-
     #[cold]
     fn cut_short(&mut self) {
         let (time, began) = (self.leg.time(), self.attempt.began);
         let (node, ran) = (self.attempt.node.clone(), time.now - began);
+        let is_compared = self.attempt.is_compared;
+        // Whoever is at fault, a read is better off on a node that might have answered.
+        let missed_unless_all_need = |had: Duration| {
+            let mut others = self.leg.shard.nodes.iter();
+            if others.any(|other| !Arc::ptr_eq(other, &node) && fair_time(other) <= had) {
+                node.repute.missed();
+            }
+        };
         match self.leg.progress.stopped() {
             Some(Stop::Deadline) => {
                 node.gate.timed_out(began, time);
                 let had = ran.saturating_sub(time.now - self.leg.deadline());
-                if self.attempt.timed_out(had, time.timeout) && self.is_compared() {
-                    node.repute.missed();
+                if is_compared && had >= time.timeout / 2 {
+                    missed_unless_all_need(had);
                 }
+                self.attempt.timed_out(had, time.timeout);
             }
             Some(Stop::Stall) => return self.attempt.end("timeout", Some("timed out")),
             Some(Stop::Shutdown) => return,
             // It was given a read to see if it has mended, and a hedge had to rescue that.
-            None if self.is_compared()
-                && node.repute.is_shunned()
-                && ran >= self.leg.retry_limit() =>
-            {
+            None if is_compared && node.repute.is_shunned() && ran >= self.leg.retry_limit() => {
                 self.attempt.was_silent(ran, Duration::MAX);
             }
-            None if self.has_queued => node.gate.dropped(time),
-            None => {}
+            None => {
+                // Its caller has a timeout of its own.
+                if is_compared && ran >= FAIR_TIME.max(fair_time(&node).saturating_mul(4)) {
+                    missed_unless_all_need(ran);
+                }
+                node.gate.dropped(began, self.has_queued, time);
+            }
         }
         // A read that was cut short took at least this long. Without it, a node that loses every
         // hedge would be known only by its quick answers.
-        if self.is_compared() && ran > node.latency.mean().unwrap_or_default() {
+        if is_compared && ran > node.latency.mean().unwrap_or_default() {
             node.latency.record_cut_short(ran);
         }
     }

@@ -87,7 +87,7 @@ impl<B> Call<B> {
         }
         // A bare `Notify`: the token would take another lock at every poll.
         let mut cancelled = pin!(self.engine.cancelling.notified());
-        let mut timer = pin!(sleep_until(after(self.started, self.options.timeout / 2)));
+        let mut timer = pin!(sleep_until(after(self.started, self.step())));
         let (was_cancelled, mut watch) = (self.engine.is_cancelled(), Watch::default());
         poll_fn(|cx| match work.as_mut().poll(cx) {
             Poll::Ready(output) => Poll::Ready(Ok(output)),
@@ -99,8 +99,13 @@ impl<B> Call<B> {
         .await
     }
 
-    /// The timer rings halfway as well. If it is on time then and at the end, the runtime cannot
-    /// have been stalled for more than half of the call.
+    /// The timer rings this often, so that no stall long enough to matter goes unseen.
+    #[inline]
+    fn step(&self) -> Duration {
+        let timeout = self.options.timeout;
+        (timeout / 8).max(timeout.min(Duration::from_millis(10)))
+    }
+
     #[inline]
     fn poll_deadline(
         &self,
@@ -114,7 +119,8 @@ impl<B> Call<B> {
             let (due, now) = (timer.deadline(), Instant::now());
             watch.stalled |= client::is_late(due, now, self.options.timeout);
             if due < self.deadline {
-                timer.as_mut().reset(self.deadline);
+                let next = after(now, self.step()).min(self.deadline);
+                timer.as_mut().reset(next);
             } else if !watch.stalled {
                 return Poll::Ready(Stop::Deadline);
             } else {

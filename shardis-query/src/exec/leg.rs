@@ -5,7 +5,7 @@ use std::time::Duration;
 use shardis_core::time::after;
 use tokio::time::Instant;
 
-use super::{Call, progress::Progress};
+use super::{Access, Call, progress::Progress};
 use crate::{gate::Time, topology::Shard};
 
 /// A shard of a call, and where to note how far things have got.
@@ -27,6 +27,7 @@ impl<B> Leg<'_, B> {
             left: timeout.min(self.deadline() - now),
             timeout: timeout.min(self.call.deadline - self.call.started),
             turns: self.progress.turns(),
+            is_write: self.call.access == Access::Write,
         }
     }
 

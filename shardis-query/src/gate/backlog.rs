@@ -18,6 +18,7 @@ pub(crate) struct Time {
     pub(crate) timeout: Duration,
     /// How many shards it must still ask one after another, this one included.
     pub(crate) turns: u32,
+    pub(crate) is_write: bool,
 }
 
 /// A sign of overload. It says nothing to a call with a longer timeout, and lapses by itself.
@@ -76,6 +77,8 @@ pub(super) struct Backlog {
     /// The time between two of those, when last there were enough to tell.
     pace: Option<Duration>,
     holds: Holds,
+    /// The quickest of the last answers before this spell.
+    earlier_least: Option<Duration>,
     /// A call was refused as it came.
     refused: Sign,
     /// A call was let in, and ran out of time.
@@ -89,7 +92,7 @@ pub(super) struct Backlog {
 }
 
 impl Backlog {
-    pub(super) fn new(slots: usize, now: Instant) -> Self {
+    pub(super) fn new(slots: usize, earlier_least: Option<Duration>, now: Instant) -> Self {
         Self {
             slots,
             formed: now,
@@ -97,12 +100,18 @@ impl Backlog {
             last_drained: now,
             pace: None,
             holds: Holds::default(),
+            earlier_least,
             refused: Sign::default(),
             missed: Sign::default(),
             dropped: (0, Duration::ZERO),
             patience: None,
             calm: 0,
         }
+    }
+
+    /// Whether a call that finds the queue empty is the first to wait in a long time.
+    pub(super) fn has_lapsed(&self, time: Time) -> bool {
+        time.now - self.formed.max(self.last_drained) > time.timeout / 3
     }
 
     /// A call joins the queue. Says whether it is part of a burst.
@@ -151,6 +160,9 @@ impl Backlog {
         let wary = self.missed.holds_for(time) || (!in_burst && self.refused.holds_for(time));
         let needed = if wary {
             self.ample(time)
+        } else if in_burst && !time.is_write {
+            // The rest of a burst may be quicker than its start, and trying costs a read nothing.
+            Duration::ZERO
         } else {
             self.least(time)
         };
@@ -194,9 +206,21 @@ impl Backlog {
         self.dropped = (self.dropped.0 + 1, self.dropped.1.max(age));
         if self.dropped.0 >= self.slots.max(8) {
             let (_, oldest) = std::mem::take(&mut self.dropped);
-            self.patience = Some((oldest, after(time.now, oldest.saturating_mul(50))));
-            self.missed.note(self.real(time));
+            // Else they might have given up with no queue too.
+            if self.quickest().is_some_and(|least| least < oldest) {
+                self.expect_patience(oldest, time);
+            }
         }
+    }
+
+    /// Callers give up after `patience`.
+    pub(super) fn expect_patience(&mut self, patience: Duration, time: Time) {
+        self.patience = Some((patience, after(time.now, patience.saturating_mul(50))));
+        self.missed.note(self.real(time));
+    }
+
+    fn quickest(&self) -> Option<Duration> {
+        self.holds.range().map(|(least, _)| least)
     }
 
     /// The time that a call has before its caller gives up.
@@ -216,7 +240,7 @@ impl Backlog {
     }
 
     fn is_burst(&self, time: Time) -> bool {
-        time.now - self.formed <= time.timeout / 10
+        time.now - self.formed <= time.timeout / 3
     }
 
     /// The time between two calls' leaving the queue, once each slot has taken two.
@@ -245,7 +269,10 @@ impl Backlog {
     /// they may have had to connect.
     fn least(&self, time: Time) -> Duration {
         let known = self.holds.count >= self.slots.saturating_add(self.slots.min(8));
-        let least = self.holds.range().filter(|_| known).map(|(least, _)| least);
+        let least = match known {
+            true => self.quickest(),
+            false => self.earlier_least.filter(|_| time.is_write),
+        };
         // Calls that took longer than its whole timeout are of another kind.
         least
             .filter(|least| *least < time.timeout)

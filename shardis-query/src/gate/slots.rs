@@ -19,13 +19,13 @@ use tokio::{
 use super::{
     backlog::{Backlog, Time},
     throttle::Throttle,
-    usual::Usual,
+    usual::{KEPT, Usual},
 };
 
-/// A timeout adds this much to a count from which an answer takes one, so that it climbs once a
-/// fifth of the calls time out.
-const TIMEOUT_WEIGHT: u32 = 4;
-const TOO_MANY_TIMEOUTS: u32 = 8 * TIMEOUT_WEIGHT;
+/// By how many timeouts must outnumber answers before a throttle is tried.
+const TOO_MANY_TIMEOUTS: u32 = 8;
+/// For how many timeouts none is tried again after one that did not help.
+const RESPITE: u32 = 60;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Limits {
@@ -59,6 +59,9 @@ pub(crate) struct Gate {
     permits: AtomicUsize,
     usual: Usual,
     timeouts: AtomicU32,
+    unthrottled_until: Mutex<Option<Instant>>,
+    /// How many calls have been given up since the last answer.
+    silences: AtomicU32,
     /// Whether `strain` holds anything, so that calls on a node with room take no lock.
     is_strained: AtomicBool,
     strain: Mutex<Option<Box<Strain>>>,
@@ -84,6 +87,8 @@ impl Gate {
             permits: AtomicUsize::new(limits.in_flight),
             usual: Usual::default(),
             timeouts: AtomicU32::new(0),
+            unthrottled_until: Mutex::new(None),
+            silences: AtomicU32::new(0),
             is_strained: AtomicBool::new(false),
             strain: Mutex::new(None),
         }
@@ -125,7 +130,12 @@ impl Gate {
         if let Some(cause) = self.refuse(ahead, came) {
             return Err(Shed::Full(cause));
         }
-        let in_burst = self.strained(came.now, |strain| strain.backlog.join(ahead, came));
+        let in_burst = self.strained(came.now, |strain| {
+            if ahead == 0 && strain.throttle.is_none() && strain.backlog.has_lapsed(came) {
+                strain.backlog = self.new_backlog(came.now);
+            }
+            strain.backlog.join(ahead, came)
+        });
         let until = after(came.now, self.limits.queue_timeout);
         // Unconstrained, so that the first poll is sure to take a place in line.
         let slot = timeout_at(until, unconstrained(self.slots.acquire())).await;
@@ -168,7 +178,12 @@ impl Gate {
                 .map_or(self.limits.in_flight, |it| it.limit);
             if self.queued.load(Relaxed) == 0 {
                 backlog.calm += freed;
-                if busy == 0 || (throttle.is_none() && backlog.calm / 4 > backlog.slots) {
+                let is_over = match throttle {
+                    // Timeouts empty the slots too, while the server is as busy as ever.
+                    Some(throttle) => busy == 0 && throttle.best.is_some(),
+                    None => busy == 0 || backlog.calm / 4 > backlog.slots,
+                };
+                if is_over {
                     *strain = None;
                     self.is_strained.store(false, Relaxed);
                 }
@@ -193,6 +208,7 @@ impl Gate {
         self.usual.record(took);
         if let Some(fewer) = self.timeouts.load(Relaxed).checked_sub(1) {
             self.timeouts.store(fewer, Relaxed);
+            self.silences.store(0, Relaxed);
         }
         if self.is_strained.load(Relaxed) {
             self.answered_under_strain(began, took);
@@ -204,7 +220,7 @@ impl Gate {
             match throttle {
                 // It was slowed by a crowd that is gone.
                 Some(throttle) if began < throttle.since => return,
-                Some(throttle) => throttle.answered(took),
+                Some(throttle) => throttle.answered(took, self.queued.load(Relaxed) > 0),
                 None => {}
             }
             backlog.answered(took);
@@ -222,34 +238,74 @@ impl Gate {
     /// A call that got its slot at `began` has run out of time.
     pub(crate) fn timed_out(&self, began: Instant, time: Time) {
         self.if_strained(|backlog| backlog.expired(Some(time.now - began), time));
-        let timeouts = self.timeouts.load(Relaxed) + TIMEOUT_WEIGHT;
-        self.timeouts
-            .store(timeouts.min(TOO_MANY_TIMEOUTS), Relaxed);
-        let crowded = |(best, usual)| Throttle::is_needed(best, usual, time.timeout);
-        if timeouts >= TOO_MANY_TIMEOUTS && self.usual.best().zip(self.usual()).is_some_and(crowded)
-        {
-            self.timeouts.store(0, Relaxed);
-            let in_flight = self.load().in_flight();
-            self.strained(time.now, |strain| {
-                if strain.throttle.as_ref().is_none_or(|it| it.since <= began) {
-                    let throttle = Throttle::new(in_flight, time.timeout, time.now);
-                    strain.backlog = Backlog::new(throttle.limit, time.now);
-                    strain.backlog.found_full(time);
-                    strain.throttle = Some(throttle);
-                }
-            });
-            self.ease(0);
+        self.given_up(began, time, time.timeout);
+    }
+
+    /// A call that got its slot at `began` was dropped before its deadline.
+    pub(crate) fn dropped(&self, began: Instant, has_queued: bool, time: Time) {
+        if has_queued {
+            self.if_strained(|backlog| backlog.dropped(time));
+        }
+        // After this long it was given up, and not cancelled for another shard's sake.
+        let (ran, age) = (time.now - began, time.timeout.saturating_sub(time.left));
+        let known = self.usual.best().zip(self.usual.median());
+        if ran > age / 2 && known.is_some_and(|(best, usual)| ran > best * 2 && ran >= usual) {
+            self.given_up(began, time, age);
         }
     }
 
-    /// A call that had waited for its slot was dropped before its deadline.
-    pub(crate) fn dropped(&self, time: Time) {
-        self.if_strained(|backlog| backlog.dropped(time));
+    /// A caller would wait no longer than `patience`. If few do, this tries a lower limit.
+    fn given_up(&self, began: Instant, time: Time, patience: Duration) {
+        let timeouts = TOO_MANY_TIMEOUTS.min(self.timeouts.load(Relaxed) + 1);
+        self.timeouts.store(timeouts, Relaxed);
+        let silences = self.silences.load(Relaxed).saturating_add(1);
+        self.silences.store(silences, Relaxed);
+        let (in_flight, usual) = (self.load().in_flight(), self.usual.median());
+        let mut respite = self.unthrottled_until.lock();
+        let is_due = timeouts == TOO_MANY_TIMEOUTS
+            && respite.is_none_or(|until| time.now >= until)
+            && usual.is_some_and(|usual| Throttle::is_worth_trying(in_flight, usual, patience));
+        if !is_due && !self.is_strained.load(Relaxed) {
+            return;
+        }
+        self.strained(time.now, |strain| match &mut strain.throttle {
+            Some(throttle) if began < throttle.since => {}
+            Some(throttle) if !is_due || in_flight <= 2 * KEPT => {
+                if throttle.is_useless_after(time.now - began) {
+                    *respite = Some(after(time.now, patience.saturating_mul(RESPITE)));
+                    (strain.backlog, strain.throttle) = (self.new_backlog(time.now), None);
+                }
+            }
+            _ if is_due => {
+                let throttle = Throttle::new(in_flight, patience, time.now);
+                strain.backlog = Backlog::new(throttle.limit, None, time.now);
+                if patience < time.timeout {
+                    strain.backlog.expect_patience(patience, time);
+                }
+                strain.backlog.found_full(time);
+                strain.throttle = Some(throttle);
+            }
+            _ => {}
+        });
+        drop(respite);
+        self.ease(0);
     }
 
-    /// How long the node's latest answers took.
-    pub(crate) fn usual(&self) -> Option<Duration> {
-        self.usual.median()
+    /// Whether a call that got its slot at `began` was one of a crowd that has since been cut down.
+    pub(crate) fn was_crowded(&self, began: Instant) -> bool {
+        let strain = self.strain.lock();
+        let throttle = strain.as_ref().and_then(|strain| strain.throttle.as_ref());
+        throttle.is_some_and(|throttle| began < throttle.since)
+    }
+
+    /// With less time than this, a call that gets no answer says nothing against the node.
+    pub(crate) fn fair_time(&self) -> Option<Duration> {
+        let usual = self.usual.median()?;
+        // Its last answers may have been of slow calls, and no more will come to correct them.
+        Some(match self.silences.load(Relaxed) > TOO_MANY_TIMEOUTS {
+            true => self.usual.best().map_or(usual, |best| best.min(usual)),
+            false => usual + usual / 4,
+        })
     }
 
     pub(crate) fn load(&self) -> Load {
@@ -274,9 +330,13 @@ impl Gate {
         let mut strain = self.strain.lock();
         self.is_strained.store(true, Relaxed);
         act(strain.get_or_insert_with(|| {
-            let (backlog, throttle) = (Backlog::new(self.limits.in_flight, now), None);
+            let (backlog, throttle) = (self.new_backlog(now), None);
             Box::new(Strain { backlog, throttle })
         }))
+    }
+
+    fn new_backlog(&self, now: Instant) -> Backlog {
+        Backlog::new(self.limits.in_flight, self.usual.least(), now)
     }
 }
 

@@ -17,13 +17,16 @@ pub(super) struct Throttle {
     answers: Vec<Duration>,
     /// The lowest median of the answers under this throttle.
     pub(super) best: Option<Duration>,
+    /// The answers and the timeouts from its first answer on. Until that, the server may still be
+    /// working off calls that were given up.
+    test: (usize, usize),
 }
 
 impl Throttle {
-    /// Whether a node that takes `best` when it has room, and `usual` now, is crowded. One that
-    /// has frozen is not: its latest answers were quick.
-    pub(super) fn is_needed(best: Duration, usual: Duration, timeout: Duration) -> bool {
-        usual > timeout / 2 && best < timeout / 3
+    /// Whether a node whose calls time out may be crowded. One that has frozen is not: its latest
+    /// answers were quick.
+    pub(super) fn is_worth_trying(in_flight: usize, usual: Duration, timeout: Duration) -> bool {
+        in_flight > 2 && usual > timeout / 2
     }
 
     /// It starts far too low, since growing is quick and costs no call its answer.
@@ -34,10 +37,24 @@ impl Throttle {
             timeout,
             answers: Vec::with_capacity(KEPT),
             best: None,
+            test: (0, 0),
         }
     }
 
-    pub(super) fn answered(&mut self, took: Duration) {
+    /// Notes a call that was given up after `ran`. Says whether the node has proved as slow with few
+    /// calls as with many.
+    pub(super) fn is_useless_after(&mut self, ran: Duration) -> bool {
+        let (answers, timeouts) = &mut self.test;
+        *timeouts += usize::from(*answers > 0 && ran > self.timeout / 2);
+        *timeouts >= KEPT && *timeouts >= *answers
+    }
+
+    /// `is_full` if calls are waiting for a slot.
+    pub(super) fn answered(&mut self, took: Duration, is_full: bool) {
+        self.test.0 += 1;
+        if self.test.0 > 4 * KEPT {
+            self.test = (self.test.0 / 2, self.test.1 / 2);
+        }
         self.answers.push(took);
         if self.answers.len() < KEPT {
             return;
@@ -45,11 +62,13 @@ impl Throttle {
         self.answers.sort_unstable();
         let median = self.answers[KEPT / 2];
         self.answers.clear();
+        // At the lowest limit nothing is crowded, so this is what the node takes now.
+        let earlier = self.best.filter(|_| self.limit > 2);
         let best = *self
             .best
-            .insert(self.best.map_or(median, |best| best.min(median)));
+            .insert(earlier.map_or(median, |it| it.min(median)));
         // A node that is no slower for more calls has room for them, however slow it is.
-        if median <= (self.timeout / 4).max(best + best / 4) {
+        if median <= self.timeout / 4 || (is_full && median <= best + best / 4) {
             self.limit += (self.limit / 2).min(KEPT);
         } else if median > (self.timeout / 2).max(best * 2) {
             self.limit = (self.limit - (self.limit / 4).min(KEPT / 2)).max(2);

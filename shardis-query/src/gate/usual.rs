@@ -40,6 +40,13 @@ impl Usual {
         Some(Duration::from_micros((*middle).into()))
     }
 
+    /// The quickest of the latest answers, if there have been enough.
+    pub(super) fn least(&self) -> Option<Duration> {
+        let least = self.samples.iter().map(|sample| sample.load(Relaxed)).min();
+        let least = least.filter(|_| self.count.load(Relaxed) >= KEPT)?;
+        Some(Duration::from_micros(least.into()))
+    }
+
     /// What it takes when it is not crowded.
     pub(super) fn best(&self) -> Option<Duration> {
         let micros = self.best.load(Relaxed).checked_sub(1)?;
