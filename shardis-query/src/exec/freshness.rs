@@ -62,7 +62,11 @@ pub(super) fn renew<'a, B>(
         // If none comes in time, the old reading fails below.
         let _ = timeout_at(until, health.probe_now()).await;
         check(leg, index)?;
-        if health.worst_lag(now).is_some_and(|worst| worst <= most) {
+        // It may have fallen behind during the wait too. A `max_lag` that is shorter than a probe
+        // can only be held to as of the start.
+        let (asked, now) = (now, Instant::now());
+        let as_of = if now - asked < most { now } else { asked };
+        if health.worst_lag(as_of).is_some_and(|worst| worst <= most) {
             return Ok(());
         }
         let (id, most) = (health.id(), Human(most));

@@ -174,7 +174,12 @@ where
                 && call.engine.budget.spend(call.options.allowance)
         }
     };
-    let Some(second) = choose(leg, others).ok().filter(is_worthwhile) else {
+    // Another shunned node may be due a read too, and is no rescue.
+    let places = leg.shard.nodes.iter().enumerate();
+    let shunned = places.filter(|(_, node)| fitness(node) == Fitness::Shunned);
+    let unfit = shunned.fold(others, |unfit, (index, _)| unfit.and(index));
+    let second = choose(leg, unfit).or_else(|_| choose(leg, others));
+    let Some(second) = second.ok().filter(is_worthwhile) else {
         return first.await;
     };
     call.engine.count(&leg.shard.id, Incident::Hedge);
