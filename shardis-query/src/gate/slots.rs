@@ -271,9 +271,10 @@ impl Gate {
         self.strained(time.now, |strain| match &mut strain.throttle {
             Some(throttle) if began < throttle.since => {}
             Some(throttle) if !is_due || in_flight <= 2 * KEPT => {
-                if throttle.is_useless_after(time.now - began) {
+                let is_useless = throttle.is_useless_after(time.now - began);
+                if strain.throttle.take_if(|_| is_useless).is_some() {
                     *respite = Some(after(time.now, patience.saturating_mul(RESPITE)));
-                    (strain.backlog, strain.throttle) = (self.new_backlog(time.now), None);
+                    strain.backlog = self.new_backlog(time.now);
                 }
             }
             _ if is_due => {
