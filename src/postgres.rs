@@ -19,4 +19,4 @@
 
 #[doc(no_inline)]
 pub use shardis_probes::postgres::sqlx;
-pub use shardis_probes::postgres::{Lease, Postgres};
+pub use shardis_probes::postgres::{Credentials, Lease, Pooler, Postgres};

@@ -123,6 +123,11 @@ if grep -E 'mongo|bson|redis|http|hyper|axum|reqwest|^h2$' <<<"$crates"; then
 fi
 cargo check --quiet
 
+for features in sqlx/mysql sqlx/any,sqlx/derive,sqlx/json,sqlx/mysql,sqlx/sqlite; do
+    heading "The same with $features"
+    cargo check --quiet --features "$features"
+done
+
 heading "The same with sqlx's default features, and its macros"
 start_postgres
 SQLX_OFFLINE=false DATABASE_URL=$postgres/a cargo build --quiet --features sqlx-defaults

@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use serde::Serialize;
 use tokio::time::Instant;
 
-use crate::{HealthProbe, ReadPreference};
+use crate::{Conclusion, HealthProbe, ReadPreference};
 
 /// One node of some store: a source of leases, and the meaning of its errors.
 ///
@@ -99,8 +99,26 @@ pub trait Backend: HealthProbe {
         async { false }
     }
 
-    /// Whether a [`Fault::Node`] met while using a lease may only mean that a kept connection had
-    /// died earlier. If so, a read runs once more on this node before the node is blamed.
+    /// Whether a write whose closure returned this error, of this class, may have been applied in
+    /// whole or in part. Its outcome is then unknown. By default that holds for a [`Fault::Node`].
+    fn may_be_applied(&self, error: &Self::Error, fault: Fault) -> bool {
+        let _ = error;
+        fault == Fault::Node
+    }
+
+    /// What must still be done once a caller's closure has ended, for a lease whose work takes
+    /// effect only then. A cluster asks before it runs the closure.
+    fn conclusion(lease: &mut Self::Lease) -> Option<Conclusion<Self::Error>> {
+        let _ = lease;
+        None
+    }
+
+    /// Says that the node's shard has no primary that works. Its address may lead to another server
+    /// by now, so a probe that keeps a connection should soon make a new one.
+    fn doubt_role(&self) {}
+
+    /// Whether an error met while using a lease may only mean that a kept connection had died, or
+    /// was out of date. If so, a read runs once more on this node before the error counts.
     fn may_be_stale(&self, error: &Self::Error) -> bool {
         let _ = error;
         false
@@ -150,6 +168,7 @@ pub struct LeaseRequest {
     write: bool,
     preference: ReadPreference,
     max_lag: Option<Duration>,
+    deadline: Option<Instant>,
 }
 
 impl LeaseRequest {
@@ -159,6 +178,7 @@ impl LeaseRequest {
             write: false,
             preference: ReadPreference::PreferPrimary,
             max_lag: None,
+            deadline: None,
         }
     }
 
@@ -168,6 +188,7 @@ impl LeaseRequest {
             write: true,
             preference: ReadPreference::PrimaryOnly,
             max_lag: None,
+            deadline: None,
         }
     }
 
@@ -183,6 +204,18 @@ impl LeaseRequest {
     pub const fn with_max_lag(mut self, max_lag: Option<Duration>) -> Self {
         self.max_lag = max_lag;
         self
+    }
+
+    /// Adds when the call ends.
+    #[must_use]
+    pub const fn with_deadline(mut self, deadline: Instant) -> Self {
+        self.deadline = Some(deadline);
+        self
+    }
+
+    /// When the call ends. A store that has no room should say so before then, or it looks slow.
+    pub const fn deadline(&self) -> Option<Instant> {
+        self.deadline
     }
 
     /// Which members may serve.
@@ -213,7 +246,7 @@ pub enum Fault {
     /// The node cannot be used as configured: a wrong password, no such database. As
     /// [`Node`](Self::Node), and the report says that it needs a person.
     Config,
-    /// The node has no room: too many connections. It does not count, and a read tries another.
+    /// The node has no room: too many connections, a full disk. It does not count, and a read tries another.
     Overloaded,
     /// A write reached a standby. It does not count, and the node is probed at once.
     WrongRole,

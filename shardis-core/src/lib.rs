@@ -6,6 +6,7 @@
 mod backend;
 #[doc(hidden)]
 pub mod client;
+mod conclusion;
 mod config_error;
 mod gauges;
 mod health;
@@ -23,6 +24,7 @@ pub mod text;
 pub mod time;
 
 pub use backend::{Backend, Fault, LeaseRequest};
+pub use conclusion::Conclusion;
 pub use config_error::ConfigError;
 pub use health::{
     ClusterHealth, Evidence, HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthReason,

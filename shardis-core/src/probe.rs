@@ -28,6 +28,7 @@ pub struct ProbeOutcome {
     description: String,
     role: Option<Role>,
     lag: Option<Duration>,
+    note: Option<String>,
 }
 
 /// The gist of a [`ProbeOutcome`].
@@ -58,6 +59,7 @@ impl ProbeOutcome {
             description: text::cause(why),
             role: None,
             lag: None,
+            note: None,
         }
     }
 
@@ -96,6 +98,13 @@ impl ProbeOutcome {
         self
     }
 
+    /// Adds something that whoever is on call should know, though it is no fault.
+    #[must_use]
+    pub fn with_note(mut self, note: impl AsRef<str>) -> Self {
+        self.note = Some(text::cause(note.as_ref()));
+        self
+    }
+
     /// Says that how far the node is behind is not known.
     #[doc(hidden)]
     #[must_use]
@@ -123,6 +132,11 @@ impl ProbeOutcome {
     /// Why the node is not healthy; empty if it is.
     pub fn description(&self) -> &str {
         &self.description
+    }
+
+    /// What was added with [`with_note`](Self::with_note).
+    pub fn note(&self) -> Option<&str> {
+        self.note.as_deref()
     }
 
     /// The role that the node claims, if the probe asked.

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::{
     problem::{At, Problem},
-    values::{Count, Span},
+    values::{Count, Span, names},
 };
 
 /// A kind of database.
@@ -59,6 +59,10 @@ pub struct StoreSection {
     pub(super) connect_timeout: Option<Span>,
     pub(super) degraded_after: Option<Span>,
     pub(super) pool_size: Option<Count>,
+    pub(super) max_lifetime: Option<Span>,
+    pub(super) idle_timeout: Option<Span>,
+    pub(super) server_connections: Option<Count>,
+    pub(super) pooler: Option<PoolerName>,
     pub(super) dedicated_connections: Option<Count>,
     pub(super) primary_ping_period: Option<Span>,
     pub(super) tls_root_certificate: Option<PathBuf>,
@@ -67,6 +71,19 @@ pub struct StoreSection {
     pub(super) create_if_missing: Option<bool>,
 }
 
+#[derive(Debug, Clone, Copy)]
+pub(super) enum PoolerName {
+    None,
+    Session,
+    Transaction,
+}
+
+names!(PoolerName, "pooler":
+    "none" => Self::None,
+    "session" => Self::Session,
+    "transaction" => Self::Transaction,
+);
+
 impl StoreSection {
     /// Refuses options that this store does not have.
     pub(super) fn check(&self, store: Store) -> Result<(), Problem> {
@@ -74,7 +91,7 @@ impl StoreSection {
             matches!(store, Store::Postgres | Store::Sqlite),
             store == Store::Sqlite,
         );
-        let redis = store == Store::Redis;
+        let (redis, postgres) = (store == Store::Redis, store == Store::Postgres);
         for (key, given, known) in [
             (
                 "primary_ping_period",
@@ -92,6 +109,14 @@ impl StoreSection {
                 self.tls_root_certificate.is_some(),
                 !file,
             ),
+            ("max_lifetime", self.max_lifetime.is_some(), sql),
+            ("idle_timeout", self.idle_timeout.is_some(), sql),
+            (
+                "server_connections",
+                self.server_connections.is_some(),
+                postgres,
+            ),
+            ("pooler", self.pooler.is_some(), postgres),
             ("probe_statement", self.probe_statement.is_some(), sql),
             ("busy_timeout", self.busy_timeout.is_some(), file),
             ("create_if_missing", self.create_if_missing.is_some(), file),

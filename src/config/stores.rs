@@ -57,13 +57,21 @@ macro_rules! stores {
 
 stores! {
     "postgres", postgres::Postgres, |node, options| {
-        set!(node, options, pool_size => |count| count.size());
+        use {super::store::PoolerName, crate::postgres::Pooler};
+
+        set!(node, options, pool_size, server_connections => |count| count.size());
+        set!(node, options, max_lifetime, idle_timeout => |span| span.0);
+        set!(node, options, pooler => |name| match name {
+            PoolerName::None => Pooler::None,
+            PoolerName::Session => Pooler::Session,
+            PoolerName::Transaction => Pooler::Transaction,
+        });
         set!(node, options, tls_root_certificate => |path| path);
         set!(node, options, probe_statement => |sql| crate::postgres::sqlx::AssertSqlSafe(sql.clone()));
     }
     "sqlite", sqlite::Sqlite, |node, options| {
         set!(node, options, pool_size => |count| count.size());
-        set!(node, options, busy_timeout => |span| span.0);
+        set!(node, options, busy_timeout, max_lifetime, idle_timeout => |span| span.0);
         set!(node, options, create_if_missing => |on| *on);
         set!(node, options, probe_statement => |sql| crate::sqlite::sqlx::AssertSqlSafe(sql.clone()));
     }

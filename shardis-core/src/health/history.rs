@@ -47,6 +47,7 @@ pub(super) struct History {
     pub(super) fastest_pass: Option<Duration>,
     /// What the latest passing probe had against the node.
     impairment: String,
+    pub(super) note: Option<Arc<str>>,
 }
 
 impl History {
@@ -63,6 +64,7 @@ impl History {
         self.probes.push_back(took);
         if outcome.status().passed() {
             self.fastest_pass = Some(self.fastest_pass.map_or(took, |least| least.min(took)));
+            self.note = outcome.note().map(Into::into);
             outcome.description().clone_into(&mut self.impairment);
         } else {
             self.failed(outcome.description(), now);

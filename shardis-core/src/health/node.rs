@@ -164,6 +164,7 @@ impl Node {
             recent_probes: history.probes.iter().copied().collect(),
             role: self.claims.role(),
             lag: self.claims.lag(),
+            note: history.note.clone(),
             load: Load::default(),
             awaits_call: verdict.probe_at.is_none()
                 && (verdict.status.serves() || verdict.trial_at.is_some_and(|at| at <= now)),

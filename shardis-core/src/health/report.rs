@@ -50,6 +50,8 @@ pub struct HealthReport {
     pub(super) lag: Option<Duration>,
     #[serde(rename = "next_trial_ms", serialize_with = "optional_millis")]
     pub(super) next_trial: Option<Duration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) note: Option<Arc<str>>,
     pub(super) load: Load,
     /// No probe is planned, and a call would be let through: only that can show it well.
     #[serde(skip)]
@@ -130,6 +132,11 @@ impl HealthReport {
     /// The role that it last claimed to a probe.
     pub fn role(&self) -> Option<Role> {
         self.role
+    }
+
+    /// What its latest passing probe had to add, such as that it is behind a pooler.
+    pub fn note(&self) -> Option<&str> {
+        self.note.as_deref()
     }
 
     /// How far behind its primary the latest probe found it.

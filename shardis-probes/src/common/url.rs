@@ -22,7 +22,7 @@ pub(crate) fn wrong_scheme(url: &str, store: &str, expected: &str) -> ConfigErro
 }
 
 /// Parses the URL of a network store, whose usual scheme is the first of `schemes`.
-#[cfg(any(feature = "postgres", feature = "redis"))]
+#[cfg(feature = "redis")]
 pub(crate) fn parse(text: &str, store: &str, schemes: &[&str]) -> Result<url::Url, ConfigError> {
     let text = text.trim();
     let known = |found: &str| schemes.iter().any(|s| s.eq_ignore_ascii_case(found));

@@ -1,11 +1,21 @@
 //! Postgres as a cluster sees it.
 
-use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
-use sqlx::{Connection, Error, PgConnection};
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+
+use shardis_core::{Backend, Conclusion, ConfigError, Fault, LeaseRequest};
+use sqlx::{Error, PgConnection};
 use tokio::time::Instant;
 
-use super::{Postgres, driver::PgDriver, errors, url};
-use crate::sql;
+use super::{
+    Pooler, Postgres,
+    driver::PgDriver,
+    errors::{self, Staleness},
+};
+use crate::sql::{self, Purpose};
+
+/// How often a refusal of writes, and one error that may be of a stale type, retire connections.
+const ROLE_PAUSE: Duration = Duration::from_millis(500);
+const STALE_PAUSE: Duration = Duration::from_secs(10);
 
 sql::lease! {
     /// A connection to one Postgres node, for the length of one call.
@@ -21,7 +31,19 @@ impl Backend for Postgres {
     }
 
     async fn lease_for(&self, request: LeaseRequest) -> Result<Lease, Error> {
-        self.pool().lease(request).await.map(Lease)
+        let mut held = self.pool().lease(Purpose::Calls, request).await?;
+        if held.session().pooler == Pooler::Transaction {
+            held = Box::pin(self.wrap(held, Purpose::Calls, request)).await?;
+        }
+        if request.is_write() {
+            self.writes_to_standby
+                .store(held.session().identity.is_standby, Relaxed);
+        }
+        Ok(Lease(held))
+    }
+
+    fn conclusion(lease: &mut Lease) -> Option<Conclusion<Error>> {
+        lease.0.conclusion()
     }
 
     fn classify(error: &Error) -> Fault {
@@ -30,15 +52,30 @@ impl Backend for Postgres {
 
     fn diagnose(&self, error: &Error) -> Fault {
         let fault = errors::classify(error);
+        let is_news = |pause| self.signs.is_news(&Self::describe(error), pause);
         // A lease used through `DerefMut` never saw this error, and its clean-up may come too late
-        // to keep a second try off the other dead connections.
-        if fault == Fault::Node && errors::is_broken(error) {
+        // to keep a second try off the other connections.
+        let is_outdated = match errors::staleness(error) {
+            Some(staleness) => staleness == Staleness::Sure || is_news(STALE_PAUSE),
+            None if errors::is_read_only(error) => self.signs.is_news("", ROLE_PAUSE),
+            None => fault == Fault::Node && errors::is_broken(error),
+        };
+        if is_outdated {
             self.pool().retire();
         }
-        if errors::is_read_only(error) && self.connector().is_standby() {
+        let is_standby = || self.connector().is_standby() || self.writes_to_standby.load(Relaxed);
+        if errors::is_read_only(error) && is_standby() {
             return Fault::WrongRole;
         }
         fault
+    }
+
+    fn may_be_applied(&self, error: &Error, fault: Fault) -> bool {
+        errors::may_be_applied(error, fault)
+    }
+
+    fn doubt_role(&self) {
+        self.is_role_doubted.store(true, Relaxed);
     }
 
     async fn is_callers_own(&self, error: &Error, since: Instant) -> bool {
@@ -47,7 +84,8 @@ impl Backend for Postgres {
     }
 
     fn may_be_stale(&self, error: &Error) -> bool {
-        errors::is_broken(error)
+        let has_died = errors::is_broken(error) && errors::classify(error) == Fault::Node;
+        has_died || errors::staleness(error).is_some()
     }
 
     fn describe(error: &Error) -> String {
@@ -55,7 +93,7 @@ impl Backend for Postgres {
     }
 
     fn address(&self) -> Option<String> {
-        Some(url::address(&self.source.options()))
+        Some(self.source.target().address())
     }
 
     fn capacity(&self) -> Option<usize> {
@@ -67,6 +105,9 @@ impl Backend for Postgres {
             && self.options.is_same(&other.options)
             && self.probe.is_same(&other.probe)
             && self.misplaced == other.misplaced
+            && self.extras.pooler == other.extras.pooler
+            && self.extras.server_connections == other.extras.server_connections
+            && self.extras.credentials.is_some() == other.extras.credentials.is_some()
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
@@ -75,13 +116,14 @@ impl Backend for Postgres {
                 "{option} cannot be used with from_pool; set it on the pool"
             )));
         }
+        if self.extras.server_connections.is_some_and(|most| most < 2) {
+            return Err(ConfigError::new("server_connections must be at least 2"));
+        }
         self.options.validate()?;
         self.probe.validate()
     }
 
     async fn close(&self) {
-        let probe = self.probe_connection.close();
-        let closing = futures::future::OptionFuture::from(probe.map(Connection::close));
-        futures::future::join(self.pool().close(), closing).await;
+        self.pool().close().await;
     }
 }

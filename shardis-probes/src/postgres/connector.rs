@@ -1,75 +1,84 @@
-//! Opening Postgres connections, and what they tell of the server.
+//! Opening a node's connections, and setting them up as it says.
 
 use std::{
-    io::ErrorKind,
+    hash::{DefaultHasher, Hash, Hasher},
+    io,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     },
     time::Duration,
 };
 
-use shardis_core::{Fault, Role};
-use sqlx::{Connection, Error, Executor, PgConnection, PgPool, Row, postgres::PgConnectOptions};
-use tokio::time::Instant;
+use parking_lot::Mutex;
+use shardis_core::Role;
+use sqlx::{AssertSqlSafe, Error, Executor, PgConnection, Row, postgres::PgConnectOptions};
+use tokio::{sync::Semaphore, time::Instant};
 
-use super::{errors, url};
-use crate::{
-    common::io,
-    sql::{PoolOptions, connect_alike},
+use super::{
+    credentials::{Credentials, Provider},
+    dial::{self, Order},
+    errors,
+    greeting::{Greeter, Survey},
+    pooler::{self, Pooler},
+    session::{Session, Wire},
+    settings::{self, SEARCH_PATH, Settings},
+    target::{Source, Target, Wanted, place},
 };
+use crate::sql::PoolOptions;
 
 const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(500);
+/// How long it is believed that a pooler is in session mode, or that its mode cannot be told.
+const MODE_HOLDS_FOR: Duration = Duration::from_secs(30);
 
-const ROLE: &str = "select pg_is_in_recovery()";
-/// Makes the server stop a query whose socket has closed. Not a start-up option: poolers refuse
-/// those that they do not know.
-const ROLE_AND_WATCH: &str =
-    "select pg_is_in_recovery(), set_config('client_connection_check_interval', '100ms', false)";
-
-/// Where a node's connections come from.
-#[derive(Clone)]
-pub(super) enum Source {
-    Options(Arc<PgConnectOptions>),
-    Pool(PgPool),
-}
-
-impl Source {
-    /// Read anew each time: the owner of a pool may rotate its password.
-    pub(super) fn options(&self) -> Arc<PgConnectOptions> {
-        match self {
-            Self::Options(options) => Arc::clone(options),
-            Self::Pool(pool) => pool.connect_options(),
-        }
-    }
-
-    pub(super) fn is_same(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Options(one), Self::Options(other)) => connect_alike(&**one, &**other),
-            // The handles of one pool share its options.
-            (Self::Pool(one), Self::Pool(other)) => std::ptr::eq(one.options(), other.options()),
-            _ => false,
-        }
-    }
+/// The options that only Postgres has.
+#[derive(Clone, Default)]
+pub(super) struct Extras {
+    pub(super) pooler: Option<Pooler>,
+    pub(super) credentials: Option<Provider>,
+    pub(super) server_connections: Option<usize>,
 }
 
 pub(super) struct Connector {
     pub(super) source: Source,
     pub(super) options: PoolOptions<PgConnection>,
+    pub(super) greeter: Greeter,
+    id: u64,
+    extras: Extras,
+    /// `None` if the URL's `options` hold more than settings.
+    settings: Option<Settings>,
+    order: Order,
+    kin: OnceLock<u64>,
     standby: AtomicBool,
-    /// False once the server has refused to watch sockets: before version 14, or on Windows.
-    watches: AtomicBool,
+    /// A pooler has refused the start-up parameters that sqlx and the URL add.
+    starts_plainly: AtomicBool,
+    /// The mode of the pooler that was last met, and when that was found out.
+    mode: Mutex<Option<(Option<Pooler>, Instant)>>,
+    finding_mode: Semaphore,
     round_trip_micros: AtomicU32,
 }
 
 impl Connector {
-    pub(super) fn new(source: Source, options: PoolOptions<PgConnection>) -> Self {
+    pub(super) fn new(
+        id: u64,
+        source: Source,
+        options: PoolOptions<PgConnection>,
+        extras: Extras,
+    ) -> Self {
         Self {
+            settings: source.target().all_settings(),
+            starts_plainly: extras.pooler.is_some_and(|it| it != Pooler::None).into(),
+            greeter: Greeter::new(),
+            order: Order::default(),
+            kin: OnceLock::new(),
+            standby: AtomicBool::new(false),
+            mode: Mutex::default(),
+            finding_mode: Semaphore::new(1),
+            round_trip_micros: AtomicU32::new(0),
+            id,
             source,
             options,
-            standby: AtomicBool::new(false),
-            watches: AtomicBool::new(true),
-            round_trip_micros: AtomicU32::new(0),
+            extras,
         }
     }
 
@@ -83,79 +92,223 @@ impl Connector {
         Duration::from_micros(self.round_trip_micros.load(Relaxed).into())
     }
 
-    /// Makes a connection that belongs to no pool.
-    pub(super) async fn connect(&self) -> Result<PgConnection, Error> {
-        let options = self.source.options();
-        let connecting = async {
-            let connected = PgConnection::connect_with(&options).await;
-            let mut connection = connected.map_err(|error| explain(error, &options))?;
-            self.greet(&mut connection).await?;
-            let hook = self.options.run_hook(&mut connection, errors::classify);
-            hook.await?;
-            Ok(connection)
-        };
-        self.options.in_time(connecting).await
-    }
-
-    /// Readies a connection for queries that may be abandoned, and learns the node's role, which
-    /// no probe may ever ask for.
-    pub(super) async fn greet(&self, connection: &mut PgConnection) -> Result<(), Error> {
-        if self.watches.load(Relaxed) {
-            match self.ask_role(connection, ROLE_AND_WATCH).await {
-                Err(Error::Database(refusal)) if is_unsupported(refusal.code().as_deref()) => {
-                    self.watches.store(false, Relaxed);
-                }
-                Err(error) if errors::is_broken(&error) => return Err(error),
-                _ => return Ok(()),
-            }
-        }
-        match self.role(connection).await {
-            Err(error) if errors::is_broken(&error) => Err(error),
-            _ => Ok(()),
-        }
-    }
-
     pub(super) async fn role(&self, connection: &mut PgConnection) -> Result<Role, Error> {
-        self.ask_role(connection, ROLE).await
-    }
-
-    async fn ask_role(&self, db: &mut PgConnection, sql: &'static str) -> Result<Role, Error> {
         let start = Instant::now();
-        let standby = db.fetch_one(sql).await?.try_get(0)?;
-        let micros = start.elapsed().min(LONGEST_ROUND_TRIP).subsec_micros();
-        self.round_trip_micros.store(micros, Relaxed);
-        self.standby.store(standby, Relaxed);
-        Ok(if standby {
+        let row = connection.fetch_one("select pg_is_in_recovery()").await?;
+        let is_standby = row.try_get(0)?;
+        self.heard(is_standby, start);
+        Ok(if is_standby {
             Role::Replica
         } else {
             Role::Primary
         })
     }
-}
 
-/// An unknown setting or function, or a value that this platform cannot honour.
-fn is_unsupported(code: Option<&str>) -> bool {
-    code.is_some_and(|code| matches!(code.get(..2), Some("42" | "22" | "0A")))
-}
+    fn heard(&self, is_standby: bool, asked: Instant) {
+        let micros = asked.elapsed().min(LONGEST_ROUND_TRIP).subsec_micros();
+        self.round_trip_micros.store(micros, Relaxed);
+        self.standby.store(is_standby, Relaxed);
+    }
 
-/// Tells the failures that need a person from the I/O errors that sqlx reports them as.
-fn explain(error: Error, options: &PgConnectOptions) -> Error {
-    let over_tcp = options.get_socket().is_none() && !options.get_host().starts_with('/');
-    match error {
-        Error::Io(error) if error.kind() == ErrorKind::InvalidData => Error::Tls(error.into()),
-        Error::Io(error) if error.kind() == ErrorKind::NotFound && over_tcp => {
-            let cause = io::describe(&error);
-            Error::Tls(format!("cannot read a certificate or key: {cause}").into())
+    /// Makes a connection that belongs to no pool. One that `is_to_be_shared` can later be handed
+    /// to a node that differs only in its `search_path`.
+    pub(super) async fn connect(&self, is_to_be_shared: bool) -> Result<(Session, Survey), Error> {
+        let target = &*self.source.target();
+        let login = match &self.extras.credentials {
+            Some(provider) => Some(self.options.in_time(provider.fetch()).await?),
+            None => None,
+        };
+        let among_hosts = |wanted| {
+            let login = login.as_ref();
+            self.order.first(target, move |host| {
+                let connecting = self.connect_at(target, host, login, wanted, is_to_be_shared);
+                self.options.in_time(Box::pin(connecting))
+            })
+        };
+        let (session, survey) = match among_hosts(target.wanted).await {
+            Err(_) if target.wanted == Wanted::PreferStandby => among_hosts(Wanted::Any).await?,
+            connected => connected?,
+        };
+        self.standby.store(session.identity.is_standby, Relaxed);
+        Ok((session, survey))
+    }
+
+    async fn connect_at(
+        &self,
+        target: &Target,
+        host: &PgConnectOptions,
+        login: Option<&Credentials>,
+        wanted: Wanted,
+        is_to_be_shared: bool,
+    ) -> Result<(Session, Survey), Error> {
+        let mut host = login.map_or_else(|| host.clone(), |login| login.apply(host.clone()));
+        if let Source::Own(_) = self.source {
+            // This makes sqlx forget the certificate files that it has read.
+            let mode = host.get_ssl_mode();
+            host = host.ssl_mode(mode);
         }
-        Error::Protocol(message) if message.contains("authentication") => {
-            Error::Configuration(message.into())
+        let mut is_cached = self.presumed_mode() != Some(Pooler::Transaction);
+        loop {
+            let starts_plainly = self.starts_plainly.load(Relaxed);
+            let is_sent = |it: &(&str, &str)| !(is_to_be_shared && it.0 == SEARCH_PATH);
+            let mut options = match starts_plainly {
+                true => host.clone().extra_float_digits(None),
+                false if !target.settings.iter().any(|it| is_sent(&it)) => host.clone(),
+                false => host.clone().options(target.settings.iter().filter(is_sent)),
+            };
+            if !is_cached {
+                options = options.statement_cache_capacity(0);
+            }
+            let connection = match dial::log_in(&options).await {
+                Err(error) if !starts_plainly && errors::is_unknown_to_pooler(&error) => {
+                    self.starts_plainly.store(true, Relaxed);
+                    continue;
+                }
+                connected => connected?,
+            };
+            let (mut session, survey) = self.meet(Wire::Own(connection), &options, None).await?;
+            let found = session.identity;
+            if let Some(objection) = wanted.objection(found.is_standby, found.is_read_only) {
+                session.close().await;
+                let why = format!(
+                    "target_session_attrs is not met: {} {objection}",
+                    place(&host)
+                );
+                return Err(io::Error::other(why).into());
+            }
+            // The names of its statements would meet those of other clients.
+            if session.pooler == Pooler::Transaction && is_cached {
+                session.close().await;
+                is_cached = false;
+                continue;
+            }
+            if starts_plainly || is_to_be_shared || session.pooler != Pooler::None {
+                session.kin = Some(self.kin());
+            }
+            self.set_up(&mut session).await?;
+            return Ok((session, survey));
         }
-        // The server quotes the name of a database or user that it does not know.
-        Error::Database(ref refusal)
-            if url::has_stray_parameter(options) && errors::classify(&error) == Fault::Config =>
+    }
+
+    /// Learns where a connection leads. `options` are those that it was made with.
+    pub(super) async fn meet(
+        &self,
+        wire: Wire,
+        options: &PgConnectOptions,
+        known: Option<Survey>,
+    ) -> Result<(Session, Survey), Error> {
+        let mut session = Session {
+            wire,
+            pooler: Pooler::None,
+            identity: Default::default(),
+            inherited: Arc::default(),
+            opened: Instant::now(),
+            owner: self.id,
+            kin: None,
+            is_tainted: false,
+            wrap: None,
+        };
+        let (identity, survey) = self.greeter.greet(&mut session, known).await?;
+        self.heard(identity.is_standby, session.opened);
+        (session.identity, session.inherited) = (identity, survey.inherited.clone());
+        session.pooler = match self.extras.pooler {
+            Some(Pooler::Transaction) => Pooler::Transaction,
+            Some(Pooler::None) if survey.is_pooled => {
+                return Err(Error::Configuration(
+                    "a pooler answers, but pooler is none".into(),
+                ));
+            }
+            declared if survey.is_pooled => match self.mode(&mut session, options).await? {
+                Some(Pooler::Transaction) if declared.is_some() => {
+                    let why = "the pooler is in transaction mode, but pooler is session";
+                    return Err(Error::Configuration(why.into()));
+                }
+                // What is safe behind a transaction pooler is safe behind any.
+                found => found.or(declared).unwrap_or(Pooler::Transaction),
+            },
+            declared => {
+                *self.mode.lock() = None;
+                declared.unwrap_or(Pooler::None)
+            }
+        };
+        if session.pooler != Pooler::None && self.settings.is_none() {
+            let why = "behind a pooler, options can hold only settings, as in -c name=value";
+            return Err(Error::Configuration(why.into()));
+        }
+        Ok((session, survey))
+    }
+
+    fn presumed_mode(&self) -> Option<Pooler> {
+        let found = || self.mode.lock().and_then(|(mode, _)| mode);
+        self.extras.pooler.or_else(found)
+    }
+
+    async fn mode(
+        &self,
+        connection: &mut PgConnection,
+        options: &PgConnectOptions,
+    ) -> Result<Option<Pooler>, Error> {
+        let _turn = self.finding_mode.acquire().await;
+        let known = *self.mode.lock();
+        if let Some((mode, at)) = known
+            && (mode == Some(Pooler::Transaction) || at.elapsed() < MODE_HOLDS_FOR)
         {
-            Error::Configuration(url::redact(refusal.message()).into())
+            return Ok(mode);
         }
-        other => other,
+        let found = match pooler::mode(connection, dial::log_in(options)).await {
+            Err(error) if errors::is_broken(&error) => return Err(error),
+            found => found.ok().flatten(),
+        };
+        // A pooler that is too full to tell has not changed its mode for that.
+        let mode = found.or(known.and_then(|(mode, _)| mode));
+        *self.mode.lock() = Some((mode, Instant::now()));
+        Ok(mode)
+    }
+
+    /// Nodes with the same number can use each other's connections, if those were made for it.
+    pub(super) fn kin(&self) -> u64 {
+        *self.kin.get_or_init(|| {
+            let (target, mut hasher) = (self.source.target(), DefaultHasher::new());
+            format!("{:?}", Vec::from_iter(target.hosts())).hash(&mut hasher);
+            let others = target.settings.iter().filter(|it| it.0 != SEARCH_PATH);
+            Vec::from_iter(others).hash(&mut hasher);
+            let has_hook = self.options.after_connect.is_some();
+            let own_login = self.extras.credentials.as_ref().map(|_| self.id);
+            (target.wanted, self.extras.pooler, has_hook, own_login).hash(&mut hasher);
+            hasher.finish()
+        })
+    }
+
+    /// Those of the URL, and the one that stops abandoned queries.
+    pub(super) fn settings(&self) -> impl Iterator<Item = (&str, &str)> {
+        let given = self.settings.iter().flat_map(Settings::iter);
+        self.greeter.watch().into_iter().chain(given)
+    }
+
+    /// Statements that make the settings which a reset, or the start-up, has left out.
+    pub(super) fn restore(&self, session: &Session) -> String {
+        let is_plain = session.pooler != Pooler::None || self.starts_plainly.load(Relaxed);
+        let watch = self.greeter.watch().map(|(name, _)| name);
+        let is_missing = |(name, _): &(&str, &str)| {
+            is_plain || Some(*name) == watch || (session.kin.is_some() && *name == SEARCH_PATH)
+        };
+        let own = settings::script(self.settings().filter(is_missing), false);
+        format!("{}{own}", session.inherited)
+    }
+
+    /// Behind a transaction pooler, each lease does this for itself.
+    async fn set_up(&self, session: &mut Session) -> Result<(), Error> {
+        if session.pooler == Pooler::Transaction {
+            return Ok(());
+        }
+        if session.kin.is_some() {
+            let script = AssertSqlSafe(self.restore(session));
+            session.execute(script).await.map_err(errors::of_settings)?;
+        }
+        self.run_hook(session).await
+    }
+
+    pub(super) async fn run_hook(&self, connection: &mut PgConnection) -> Result<(), Error> {
+        self.options.run_hook(connection, errors::classify).await
     }
 }

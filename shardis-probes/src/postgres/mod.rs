@@ -3,14 +3,30 @@
 mod backend;
 mod borrowed;
 mod connector;
+mod credentials;
+mod dial;
 mod driver;
+mod effects;
 mod errors;
+mod greeting;
+mod lender;
+mod migrate;
 mod node;
+mod pooler;
 mod probe;
+mod reset;
+mod server;
+mod session;
+mod settings;
+mod signs;
 mod standby;
+mod target;
 mod url;
+mod wrap;
 
 pub use backend::Lease;
+pub use credentials::Credentials;
 pub use node::Postgres;
+pub use pooler::Pooler;
 #[doc(no_inline)]
 pub use sqlx;

@@ -4,29 +4,35 @@ use std::{
     fmt,
     path::Path,
     pin::Pin,
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, atomic::AtomicBool},
     time::Duration,
 };
 
-use shardis_core::ConfigError;
+use shardis_core::{ConfigError, LeaseRequest};
 use sqlx::{
     Error, PgConnection, PgPool, SqlSafeStr,
     postgres::{PgConnectOptions, PgSslMode},
 };
 
 use super::{
-    connector::{Connector, Source},
+    connector::{Connector, Extras},
+    credentials::{Credentials, Provider},
     driver::PgDriver,
+    errors,
+    lender::Lender,
+    pooler::Pooler,
+    server::Servers,
+    signs::Signs,
     standby::Standby,
-    url,
+    target::{Source, Target},
+    url, wrap,
 };
 use crate::{
-    common::{
-        kept::Kept,
-        probe::{ProbeOptions, probe_setters},
-    },
-    sql::{Pool, PoolOptions, probe_by_statement},
+    common::probe::{ProbeOptions, probe_setters},
+    sql::{Budget, Held, Pool, PoolOptions, Purpose, lifetime_setters, probe_by_statement},
 };
+
+static SERVERS: Servers<PgDriver> = Servers::new();
 
 /// One PostgreSQL server, as a node of a cluster.
 ///
@@ -51,7 +57,11 @@ pub struct Postgres {
     pub(super) probe: ProbeOptions<PgConnection, Error>,
     /// An option that was set here, though only the user's pool can honour it.
     pub(super) misplaced: Option<&'static str>,
-    pub(super) probe_connection: Kept<PgConnection>,
+    pub(super) extras: Extras,
+    pub(super) signs: Signs,
+    /// Whether the connection of the latest write had led to a standby.
+    pub(super) writes_to_standby: AtomicBool,
+    pub(super) is_role_doubted: AtomicBool,
     pub(super) standby: Standby,
     pub(super) pool: OnceLock<Pool<PgDriver>>,
 }
@@ -59,11 +69,13 @@ pub struct Postgres {
 impl Postgres {
     /// A node at a `postgres://` or `postgresql://` URL, with a pool of its own.
     ///
-    /// What the URL leaves out comes from the `PG*` variables and `.pgpass`, as in sqlx.
+    /// It is read as libpq reads it, and a parameter that cannot be honoured is refused. What it
+    /// leaves out comes from the `PG*` variables and `.pgpass`.
     pub fn new(url: impl AsRef<str>) -> Result<Self, ConfigError> {
-        let (options, connect_timeout) = url::parse(url.as_ref())?;
-        let node = Self::from_options(options);
-        Ok(match connect_timeout {
+        let parsed = url::parse(url.as_ref())?;
+        let mut node = Self::with_source(Source::Own(Arc::new(parsed.target)));
+        node.extras.pooler = parsed.pooler;
+        Ok(match parsed.connect_timeout {
             Some(timeout) => node.connect_timeout(timeout),
             None => node,
         })
@@ -71,7 +83,9 @@ impl Postgres {
 
     /// As [`new`](Self::new), from sqlx's own options.
     pub fn from_options(options: PgConnectOptions) -> Self {
-        Self::with_source(Source::Options(Arc::new(options)))
+        // This drops the certificates that sqlx may have read, and that would not compare equal.
+        let mode = options.get_ssl_mode();
+        Self::with_source(Source::Own(Arc::new(Target::at(options.ssl_mode(mode)))))
     }
 
     /// A node that borrows connections from a pool that you have already, and leaves it open at
@@ -89,7 +103,10 @@ impl Postgres {
             options: PoolOptions::new(10),
             probe: ProbeOptions::new(),
             misplaced: None,
-            probe_connection: Kept::new(),
+            extras: Extras::default(),
+            signs: Signs::default(),
+            writes_to_standby: AtomicBool::new(false),
+            is_role_doubted: AtomicBool::new(false),
             standby: Standby::default(),
             pool: OnceLock::new(),
         }
@@ -100,7 +117,7 @@ impl Postgres {
     #[must_use]
     pub fn pool_size(mut self, size: usize) -> Self {
         self.options.size = match &self.source {
-            Source::Options(_) => size,
+            Source::Own(_) => size,
             Source::Pool(pool) => size.min(pool.options().get_max_connections() as usize),
         };
         self.changed()
@@ -113,8 +130,50 @@ impl Postgres {
         self.changed()
     }
 
-    /// Runs `hook` on each new connection, the probe's too. If it fails on a sound connection,
-    /// the node is reported as misconfigured.
+    lifetime_setters!();
+
+    /// The most connections that this process opens to the node's host and port, for all of its
+    /// nodes there: by default, three quarters of what the server allows. If they differ, the
+    /// least holds.
+    #[must_use]
+    pub fn server_connections(mut self, most: usize) -> Self {
+        self.extras.server_connections = Some(most);
+        self.connecting("server_connections", |options| options)
+    }
+
+    /// Says what lies between the node and its server. By default each new connection finds out.
+    /// If one finds that this is less careful than it must be, the node is misconfigured.
+    #[must_use]
+    pub fn pooler(mut self, pooler: Pooler) -> Self {
+        self.extras.pooler = Some(pooler);
+        self.changed()
+    }
+
+    /// Calls `fetch` for the login of each new connection, within the connect timeout. Have it keep
+    /// a token for as long as that is valid. Its error is shown in reports.
+    ///
+    /// ```
+    /// # use shardis_probes as shardis;
+    /// use shardis::postgres::{Credentials, Postgres};
+    ///
+    /// let node = Postgres::new("postgres://app@db-a/orders")?.credentials_with(|| async {
+    ///     let token = tokio::fs::read_to_string("/run/secrets/token").await?;
+    ///     Ok::<_, std::io::Error>(Credentials::password(token.trim()))
+    /// });
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[must_use]
+    pub fn credentials_with<F, E>(mut self, fetch: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Credentials, E>> + Send + 'static,
+        E: Into<Box<dyn std::error::Error + Send + Sync>>,
+    {
+        self.extras.credentials = Some(Provider::new(fetch));
+        self.connecting("credentials_with", |options| options)
+    }
+
+    /// Runs `hook` on each new connection, the probe's too, and again whenever one has been reset.
+    /// If it fails on a sound connection, the node is reported as misconfigured.
     #[must_use]
     pub fn after_connect<F>(mut self, hook: F) -> Self
     where
@@ -139,7 +198,7 @@ impl Postgres {
     #[must_use]
     pub fn tls_root_certificate(self, path: impl AsRef<Path>) -> Self {
         self.connecting("tls_root_certificate", |options| {
-            options.ssl_root_cert(path)
+            options.ssl_root_cert(&path)
         })
     }
 
@@ -160,10 +219,10 @@ impl Postgres {
     fn connecting(
         mut self,
         option: &'static str,
-        edit: impl FnOnce(PgConnectOptions) -> PgConnectOptions,
+        edit: impl Fn(PgConnectOptions) -> PgConnectOptions,
     ) -> Self {
         match &mut self.source {
-            Source::Options(options) => *options = Arc::new(edit((**options).clone())),
+            Source::Own(target) => *target = Arc::new(target.edited(edit)),
             Source::Pool(_) => self.misplaced = Some(option),
         }
         self.changed()
@@ -172,7 +231,6 @@ impl Postgres {
     /// Drops any connections that were made with the earlier options.
     fn changed(mut self) -> Self {
         self.pool.take();
-        self.probe_connection.take();
         self
     }
 
@@ -182,16 +240,57 @@ impl Postgres {
 
     pub(super) fn pool(&self) -> &Pool<PgDriver> {
         self.pool.get_or_init(|| {
-            let connector = Connector::new(self.source.clone(), self.options.clone());
-            Pool::new(PgDriver::new(connector), self.options.size)
+            let (source, options) = (self.source.clone(), self.options.clone());
+            let most = self.extras.server_connections;
+            let member = SERVERS.join(source.target().server(), options.size, most);
+            let mut budgets = [Purpose::Calls, Purpose::Probes].map(|it| member.budget(it).clone());
+            if let Source::Pool(_) = source {
+                budgets[Purpose::Calls as usize] = Budget::unlimited();
+            }
+            let driver = PgDriver {
+                connector: Connector::new(member.id, source, options, self.extras.clone()),
+                lender: Lender::new(),
+                member,
+            };
+            Pool::new(driver, &self.options, budgets)
         })
+    }
+
+    /// Begins the transaction of a lease behind a transaction pooler, on a new connection if this
+    /// one has died.
+    pub(super) async fn wrap(
+        &self,
+        mut held: Held<PgDriver>,
+        purpose: Purpose,
+        request: LeaseRequest,
+    ) -> Result<Held<PgDriver>, Error> {
+        let mut retries = 0..1;
+        while held.session().pooler == Pooler::Transaction && held.session().wrap.is_none() {
+            let opened = held.run(|driver, session| {
+                Box::pin(wrap::open(
+                    &driver.connector,
+                    session,
+                    request.is_write(),
+                    None,
+                ))
+            });
+            if let Err(error) = opened.await {
+                if errors::classify(&error) != shardis_core::Fault::Node || retries.next().is_none()
+                {
+                    return Err(error);
+                }
+                drop(held);
+                held = self.pool().lease(purpose, request).await?;
+            }
+        }
+        Ok(held)
     }
 }
 
 impl fmt::Debug for Postgres {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Postgres")
-            .field("address", &url::address(&self.source.options()))
+            .field("address", &self.source.target().address())
             .field("pool_size", &self.options.size)
             .finish_non_exhaustive()
     }

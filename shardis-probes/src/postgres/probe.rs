@@ -1,15 +1,20 @@
 //! Asking a Postgres server how it is.
 
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+
 use async_trait::async_trait;
-use shardis_core::{HealthProbe, ProbeOutcome, Role};
-use sqlx::{Connection, Error, PgConnection};
+use shardis_core::{HealthProbe, LeaseRequest, ProbeOutcome, Role};
+use sqlx::Error;
 use tokio::time::Instant;
 
-use super::{Postgres, driver::PgDriver, errors};
+use super::{Pooler, Postgres, driver::PgDriver, errors, wrap};
 use crate::{
     common::probe::{self, Following},
-    sql::{self, Driver},
+    sql::{self, Held, Pool, Purpose},
 };
+
+/// How often doubts about its role make the probe of a standby connect anew.
+const DOUBT_PAUSE: Duration = Duration::from_millis(250);
 
 #[async_trait]
 impl HealthProbe for Postgres {
@@ -24,48 +29,81 @@ fn failed(error: &Error) -> ProbeOutcome {
     probe::failed(errors::classify(error), sql::errors::describe(error))
 }
 
+/// Retires a node's connections if the probe is given up before the server has said a word.
+struct Unanswered<'a>(Option<&'a Pool<PgDriver>>);
+
+impl Drop for Unanswered<'_> {
+    fn drop(&mut self) {
+        self.0.inspect(|pool| pool.retire());
+    }
+}
+
 impl Postgres {
     async fn try_probe(&self) -> Result<ProbeOutcome, Error> {
-        if let Some(kept) = self.probe_connection.take() {
-            match self.probe_on(kept).await {
-                // That says little of the server as it is now, and much of the idle connections.
-                Err(error) if errors::is_broken(&error) => self.pool().retire(),
-                result => return result,
+        if self.is_role_doubted.load(Relaxed) && self.signs.is_news("role", DOUBT_PAUSE) {
+            self.is_role_doubted.store(false, Relaxed);
+            if self.connector().is_standby() {
+                self.pool().retire_probes();
             }
         }
-        self.probe_on(self.connector().connect().await?).await
+        let lease = || self.pool().lease(Purpose::Probes, LeaseRequest::read());
+        let (began, held) = (Instant::now(), lease().await?);
+        let was_kept = held.session().opened < began;
+        match self.probe_on(held).await {
+            // That says little of the server as it is now.
+            Err(error) if was_kept && errors::is_broken(&error) => {
+                self.probe_on(lease().await?).await
+            }
+            result => result,
+        }
     }
 
-    async fn probe_on(&self, mut connection: PgConnection) -> Result<ProbeOutcome, Error> {
-        let start = Instant::now();
-        let role = self.connector().role(&mut connection).await?;
-        let answered = start.elapsed();
+    async fn probe_on(&self, held: Held<PgDriver>) -> Result<ProbeOutcome, Error> {
+        let (start, mut unanswered) = (Instant::now(), Unanswered(Some(self.pool())));
+        let asked = async {
+            let mut held = self
+                .wrap(held, Purpose::Probes, LeaseRequest::read())
+                .await?;
+            let role = held
+                .run(|driver, db| Box::pin(driver.connector.role(db)))
+                .await?;
+            Ok::<_, Error>((held, role))
+        };
+        let asked = asked.await;
+        unanswered.0 = None;
+        let ((mut held, role), answered) = (asked?, start.elapsed());
         let following = if role == Role::Replica {
-            self.standby.ask(&mut connection).await?
+            let look = held.run(|_, db| Box::pin(super::standby::look(db))).await?;
+            self.standby.judge(look)
         } else {
             self.standby.forget();
             Following::Unknown
         };
-        let (result, took, reusable) = match &self.probe.custom {
-            None => (Ok(ProbeOutcome::healthy()), answered, true),
+        let (result, took) = match &self.probe.custom {
+            None => (Ok(ProbeOutcome::healthy()), answered),
             Some(custom) => {
                 let start = Instant::now();
-                let result = custom(&mut connection).await;
-                let took = start.elapsed();
-                let settled = PgDriver::settle(&mut connection).await.is_ok();
-                (result, took, settled && !connection.is_in_transaction())
+                (custom(held.connection_mut()).await, start.elapsed())
             }
         };
-        if reusable {
-            self.probe_connection.put(connection);
-        }
-        let outcome = match result {
+        let (pooler, succeeded) = (held.session().pooler, result.is_ok());
+        let closed = held.finish(|db| Box::pin(wrap::close(db, succeeded))).await;
+        let outcome = match closed.and(result) {
             // The role that was just read holds, whatever became of the custom probe.
             Err(error) if !errors::is_broken(&error) => failed(&error),
-            result => result?,
+            Err(error) => {
+                self.pool().retire();
+                return Err(error);
+            }
+            Ok(outcome) => outcome,
         };
         let outcome = self.probe.judge(following.add_to(outcome), took);
         let role = outcome.role().unwrap_or(role);
-        Ok(outcome.with_role(role))
+        Ok(match pooler {
+            Pooler::None => outcome.with_role(role),
+            mode => outcome
+                .with_role(role)
+                .with_note(format!("behind a pooler in {mode} mode")),
+        })
     }
 }

@@ -27,7 +27,7 @@ const LOOK: &str = "select \
 
 /// One answer of a standby.
 #[derive(Clone, Copy, Default)]
-struct Look {
+pub(super) struct Look {
     streaming: bool,
     received: u64,
     replayed: u64,
@@ -87,18 +87,23 @@ struct History {
 }
 
 impl Standby {
-    pub(super) async fn ask(&self, connection: &mut PgConnection) -> Result<Following, Error> {
-        match look_patiently(connection).await {
-            Ok(look) => Ok(self.0.lock().judge(look, Instant::now())),
-            // A server that replicates by other means may lack the functions, and serve well.
-            Err(error) if errors::classify(&error) == Fault::Query => Ok(Following::Unknown),
-            Err(error) => Err(error),
-        }
+    pub(super) fn judge(&self, look: Option<Look>) -> Following {
+        look.map_or(Following::Unknown, |it| {
+            self.0.lock().judge(it, Instant::now())
+        })
     }
 
     /// For when the node is a primary.
     pub(super) fn forget(&self) {
         *self.0.lock() = History::default();
+    }
+}
+
+pub(super) async fn look(connection: &mut PgConnection) -> Result<Option<Look>, Error> {
+    match look_patiently(connection).await {
+        // A server that replicates by other means may lack the functions, and serve well.
+        Err(error) if errors::classify(&error) == Fault::Query => Ok(None),
+        look => look.map(Some),
     }
 }
 

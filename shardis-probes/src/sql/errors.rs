@@ -60,6 +60,7 @@ pub(crate) fn describe(error: &Error) -> String {
         Error::Tls(error) => format!("TLS failed: {error}"),
         Error::PoolClosed => "the pool is closed".into(),
         Error::PoolTimedOut => "the pool had no free connection".into(),
+        Error::InvalidArgument(why) => why.clone(),
         Error::Migrate(migration) => match &**migration {
             MigrateError::Execute(cause) => describe(cause),
             MigrateError::ExecuteMigration(cause, version) => {

@@ -10,8 +10,8 @@ macro_rules! lease {
         /// [`begin`](Self::begin).
         ///
         /// # Cancellation
-        /// Dropping it stops a query that is still running, and rolls back a transaction that is
-        /// still open.
+        /// Dropping it stops a query that is still running, rolls back a transaction that is still
+        /// open, and undoes all other changes to the session.
         pub struct Lease($crate::sql::Held<$driver>);
 
         const _: () = {
@@ -19,7 +19,7 @@ macro_rules! lease {
 
             use futures::{future::BoxFuture, stream::BoxStream};
             use sqlx::{
-                Connection, Database, Describe, Either, Error, Execute, Executor, SqlSafeStr,
+                Database, Describe, Either, Error, Execute, Executor, SqlSafeStr,
                 SqlStr, Transaction, migrate::Migrator,
             };
             use $crate::sql::{Driver, Rows, Statement, fold};
@@ -33,7 +33,7 @@ macro_rules! lease {
                 /// # Cancellation
                 /// A transaction that had begun is rolled back by the time the connection is reused.
                 pub async fn begin(&mut self) -> Result<Transaction<'_, $db>, Error> {
-                    self.0.connection_mut().begin().await
+                    self.0.begin(None).await
                 }
 
                 /// Starts a transaction with a `BEGIN` statement of your own.
@@ -44,7 +44,7 @@ macro_rules! lease {
                     &mut self,
                     statement: impl SqlSafeStr,
                 ) -> Result<Transaction<'_, $db>, Error> {
-                    self.0.connection_mut().begin_with(statement).await
+                    self.0.begin(Some(statement.into_sql_str())).await
                 }
 
                 /// Applies the migrations that this node lacks, as [`Migrator::run`] does. Unlike
@@ -53,9 +53,8 @@ macro_rules! lease {
                 /// # Cancellation
                 /// Migrations that have ended stay applied. One that is running in a transaction is
                 /// applied whole or not at all.
-                pub async fn migrate(mut self, migrator: &Migrator) -> Result<(), Error> {
-                    let connection = self.0.connection_mut();
-                    Ok(migrator.run_direct(None, connection, false).await?)
+                pub async fn migrate(self, migrator: &Migrator) -> Result<(), Error> {
+                    self.0.migrate(migrator).await
                 }
             }
 
@@ -63,7 +62,7 @@ macro_rules! lease {
                 type Target = $connection;
 
                 fn deref(&self) -> &$connection {
-                    self.0.connection()
+                    self.0.session()
                 }
             }
 
@@ -132,7 +131,7 @@ macro_rules! lease {
                 {
                     let statement = Statement::new(query);
                     if <$driver>::stops_at_first_row(&statement) {
-                        return Box::pin(self.0.finish(|db| db.fetch_optional(statement)));
+                        return Box::pin(self.0.finish(|db| (&mut **db).fetch_optional(statement)));
                     }
                     let add = |first: &mut Option<Row>, item: Either<Done, Row>| {
                         if first.is_none() {
@@ -152,7 +151,7 @@ macro_rules! lease {
                 {
                     let parameters = parameters.to_vec();
                     Box::pin(self.0.finish(|db| {
-                        Box::pin(async move { db.prepare_with(sql, &parameters).await })
+                        Box::pin(async move { (&mut **db).prepare_with(sql, &parameters).await })
                     }))
                 }
 
@@ -160,7 +159,7 @@ macro_rules! lease {
                 where
                     'c: 'e,
                 {
-                    Box::pin(self.0.finish(|db| db.describe(sql)))
+                    Box::pin(self.0.finish(|db| (&mut **db).describe(sql)))
                 }
             }
         };

@@ -22,8 +22,7 @@ pub(crate) async fn fold<D: Driver, T: Default + Send + 'static>(
     statement: Statement<D::Db>,
     add: impl Fn(&mut T, Item<D::Db>) + Send + 'static,
 ) -> Result<T, Error> {
-    let on_success = held.on_success(statement.may_begin());
-    let (claim, mut session) = held.into_parts();
+    let (claim, mut session, on_success) = held.spend_on(&statement);
     let reading = async move {
         let mut items = D::fetch_many(&mut session, statement);
         let (mut value, mut count) = (T::default(), 0);

@@ -15,8 +15,37 @@ use crate::common::{
 pub(crate) struct PoolOptions<C> {
     pub(crate) size: usize,
     pub(crate) connect_timeout: Duration,
+    pub(crate) lifetimes: Lifetimes,
     pub(crate) after_connect: Option<Callback<C, (), Error>>,
 }
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Lifetimes {
+    pub(crate) longest: Duration,
+    pub(crate) idle: Duration,
+}
+
+/// The setters of a node that has `PoolOptions` as its `options`, and a method `changed`.
+macro_rules! lifetime_setters {
+    () => {
+        /// How long a connection may be used, less up to a fifth by chance: 30 minutes by default.
+        /// No call is cut short for it. `Duration::MAX` turns it off.
+        #[must_use]
+        pub fn max_lifetime(mut self, limit: std::time::Duration) -> Self {
+            self.options.lifetimes.longest = limit;
+            self.changed()
+        }
+
+        /// How long a connection is kept while no call uses it: 5 minutes by default.
+        /// `Duration::MAX` turns it off.
+        #[must_use]
+        pub fn idle_timeout(mut self, limit: std::time::Duration) -> Self {
+            self.options.lifetimes.idle = limit;
+            self.changed()
+        }
+    };
+}
+pub(crate) use lifetime_setters;
 
 impl<C> Clone for PoolOptions<C> {
     fn clone(&self) -> Self {
@@ -32,6 +61,10 @@ impl<C: Connection> PoolOptions<C> {
         Self {
             size,
             connect_timeout: Duration::from_secs(5),
+            lifetimes: Lifetimes {
+                longest: Duration::from_secs(30 * 60),
+                idle: Duration::from_secs(5 * 60),
+            },
             after_connect: None,
         }
     }
@@ -40,8 +73,14 @@ impl<C: Connection> PoolOptions<C> {
         if self.size == 0 {
             return Err(ConfigError::new("pool_size must be at least 1"));
         }
-        if self.connect_timeout.is_zero() {
-            return Err(ConfigError::new("connect_timeout must be above zero"));
+        for (option, time) in [
+            ("connect_timeout", self.connect_timeout),
+            ("max_lifetime", self.lifetimes.longest),
+            ("idle_timeout", self.lifetimes.idle),
+        ] {
+            if time.is_zero() {
+                return Err(ConfigError::new(format!("{option} must be above zero")));
+            }
         }
         Ok(())
     }
@@ -50,6 +89,7 @@ impl<C: Connection> PoolOptions<C> {
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         self.size == other.size
             && self.connect_timeout == other.connect_timeout
+            && self.lifetimes == other.lifetimes
             && self.after_connect.is_some() == other.after_connect.is_some()
     }
 

@@ -75,8 +75,7 @@ impl<D: Driver, F> Rows<D, F> {
 
     fn send(&mut self) {
         if let State::Unsent(held, statement) = self.take_state() {
-            let on_success = held.on_success(statement.may_begin());
-            let (claim, session) = held.into_parts();
+            let (claim, session, on_success) = held.spend_on(&statement);
             let steps = steps::<D>(session, statement, on_success);
             self.state = State::Sent(claim, steps, Left::Running);
         }

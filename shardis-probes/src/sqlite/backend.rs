@@ -3,11 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
-use sqlx::{Error, SqliteConnection};
+use sqlx::{Error, Executor, Row, SqliteConnection};
 use tokio::time::Instant;
 
 use super::{Sqlite, driver::SqliteDriver, errors};
-use crate::sql;
+use crate::sql::{self, Purpose};
 
 sql::lease! {
     /// A connection to one SQLite node, for the length of one call.
@@ -19,7 +19,28 @@ impl Backend for Sqlite {
     type Error = Error;
 
     async fn lease(&self) -> Result<Lease, Error> {
-        self.pool().lease(LeaseRequest::write()).await.map(Lease)
+        loop {
+            let turn = self.turns.clone().read_owned().await;
+            let mut held = self
+                .pool()
+                .lease(Purpose::Calls, LeaseRequest::write())
+                .await?;
+            let is_current = held.run(|_, session| {
+                session.turn = Some(turn);
+                Box::pin(async {
+                    let version = session
+                        .fetch_one("pragma schema_version")
+                        .await?
+                        .try_get(0)?;
+                    Ok(*session.schema.get_or_insert(version) == version)
+                })
+            });
+            if is_current.await? {
+                return Ok(Lease(held));
+            }
+            // SQLite prepares a statement anew after a migration, but sqlx keeps its old columns.
+            self.pool().retire();
+        }
     }
 
     fn classify(error: &Error) -> Fault {
@@ -41,6 +62,10 @@ impl Backend for Sqlite {
         // SQLite does its own I/O, and reports a failure of that as a database error.
         let is_io = matches!(sql::errors::root(error), Error::Io(_) | Error::Protocol(_));
         is_io || sql::errors::is_from_elsewhere(error)
+    }
+
+    fn may_be_applied(&self, error: &Error, fault: Fault) -> bool {
+        fault == Fault::Node && !errors::is_rolled_back(error)
     }
 
     fn may_be_stale(&self, error: &Error) -> bool {

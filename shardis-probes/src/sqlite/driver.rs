@@ -11,15 +11,19 @@ use std::{
 
 use futures::stream::BoxStream;
 use shardis_core::{Fault, LeaseRequest};
-use sqlx::{Connection, Error, Executor, Sqlite, SqliteConnection, sqlite::SqliteConnectOptions};
-use tokio::sync::Mutex;
+use sqlx::{
+    Connection, Error, Executor, Sqlite, SqliteConnection, migrate::Migrator,
+    sqlite::SqliteConnectOptions,
+};
+use tokio::sync::{Mutex, OwnedRwLockReadGuard};
 
 use super::{
     errors,
     file::{File, Identity},
+    state,
     url::Target,
 };
-use crate::sql::{Driver, Item, PoolOptions, Statement};
+use crate::sql::{Driver, Item, PoolOptions, Purpose, Statement, text};
 
 /// How many steps of SQLite's virtual machine pass between looks at the interrupt flag.
 const STEPS_PER_LOOK: i32 = 1000;
@@ -28,6 +32,8 @@ pub(super) struct SqliteDriver {
     connect: SqliteConnectOptions,
     options: PoolOptions<SqliteConnection>,
     storage: Storage,
+    /// A hook that changes the journal mode fails at once if another is doing the same.
+    running_hook: Mutex<()>,
 }
 
 enum Storage {
@@ -41,6 +47,13 @@ pub(super) struct Session {
     _interrupt: Interrupt,
     connection: SqliteConnection,
     file: Option<Identity>,
+    /// Its settings and temporary tables, as they were after the hook.
+    state: Vec<String>,
+    is_tainted: bool,
+    /// The version of the schema for which its statements were prepared.
+    pub(super) schema: Option<i64>,
+    /// Keeps the probe out while a call has it.
+    pub(super) turn: Option<OwnedRwLockReadGuard<()>>,
 }
 
 /// Interrupts a connection's statement when dropped, and vetoes its commit. Closing alone would let
@@ -58,6 +71,7 @@ impl SqliteDriver {
         Self {
             connect: target.options,
             options,
+            running_hook: Mutex::default(),
             storage: match target.path {
                 Some(path) => Storage::File(File::new(path, target.create)),
                 None => Storage::Memory(Mutex::default()),
@@ -91,9 +105,15 @@ impl SqliteDriver {
         handle.set_commit_hook(move || !abandoned.load(Relaxed));
         handle.set_progress_handler(STEPS_PER_LOOK, move || !interrupted.load(Relaxed));
         drop(handle);
+        let turn = self.running_hook.lock().await;
         let hook = self.options.run_hook(&mut connection, errors::classify);
         hook.await?;
+        drop(turn);
         Ok(Session {
+            state: Vec::new(),
+            is_tainted: false,
+            schema: None,
+            turn: None,
             _interrupt: interrupt,
             connection,
             // The earlier look is the safe one: a file replaced since then fails the next check.
@@ -104,7 +124,7 @@ impl SqliteDriver {
         })
     }
 
-    async fn look(&self) -> Result<Option<Identity>, Error> {
+    pub(super) async fn look(&self) -> Result<Option<Identity>, Error> {
         match &self.storage {
             Storage::File(file) => Ok(file.look().await?),
             Storage::Memory(_) => Ok(None),
@@ -122,28 +142,51 @@ impl SqliteDriver {
 impl Driver for SqliteDriver {
     type Db = Sqlite;
     type Session = Session;
+    type Trace = ();
 
     const LINGER: Duration = Duration::ZERO;
 
-    async fn open(&self) -> Result<Session, Error> {
+    async fn open(&self, _: Purpose, _: LeaseRequest) -> Result<Session, Error> {
         let opening = self.open_with(self.connect.clone());
-        self.options.in_time(opening).await
+        let mut session = self.options.in_time(opening).await?;
+        session.state = state::of(&mut session).await?;
+        Ok(session)
     }
 
-    fn doubts(_: Duration, _: LeaseRequest) -> bool {
+    fn park(mut session: Session) -> Option<Session> {
+        session.turn = None;
+        Some(session)
+    }
+
+    fn doubts(_: &Session, _: Duration, _: bool, _: LeaseRequest) -> bool {
         true
     }
 
-    async fn check(&self, session: &mut Session) -> bool {
+    async fn check(&self, session: &mut Session, _: LeaseRequest) -> bool {
         self.look().await.is_ok_and(|file| file == session.file)
     }
 
-    async fn settle(connection: &mut SqliteConnection) -> Result<(), Error> {
-        match connection.execute("rollback").await {
+    fn may_leave_state(statement: &Statement<Sqlite>) -> bool {
+        !text::is_plain(statement.text())
+    }
+
+    fn taint(session: &mut Session) {
+        session.is_tainted = true;
+    }
+
+    fn is_tainted(session: &Session) -> bool {
+        session.is_tainted
+    }
+
+    async fn settle(&self, session: &mut Session) -> Result<bool, Error> {
+        match session.execute("rollback").await {
             // With no transaction to end, that is the expected answer.
-            Err(error) if errors::classify(&error) != Fault::Query => Err(error),
-            _ => Ok(()),
+            Err(error) if errors::classify(&error) != Fault::Query => return Err(error),
+            _ => {}
         }
+        let is_unchanged = !session.is_tainted || state::of(session).await? == session.state;
+        session.is_tainted = false;
+        Ok(is_unchanged && !session.is_in_transaction())
     }
 
     async fn close(session: Session) {
@@ -156,14 +199,21 @@ impl Driver for SqliteDriver {
 
     // A write commits after its last row, and sqlx drops the error of one that it cuts short.
     fn stops_at_first_row(statement: &Statement<Sqlite>) -> bool {
-        statement.only_reads()
+        text::only_reads(statement.text())
     }
 
     fn fetch_many(
-        connection: &mut SqliteConnection,
+        session: &mut Session,
         statement: Statement<Sqlite>,
     ) -> BoxStream<'_, Result<Item<Sqlite>, Error>> {
-        connection.fetch_many(statement)
+        session.connection.fetch_many(statement)
+    }
+
+    async fn migrate(&self, session: &mut Session, migrator: &Migrator) -> Result<(), Error> {
+        session.is_tainted = true;
+        Ok(migrator
+            .run_direct(None, &mut session.connection, false)
+            .await?)
     }
 }
 

@@ -18,16 +18,21 @@ const FULL: i32 = 13;
 const CANTOPEN: i32 = 14;
 const PROTOCOL: i32 = 15;
 const NOTADB: i32 = 26;
+const IOERR_WRITE: i32 = IOERR | 3 << 8;
+const READONLY_DIRECTORY: i32 = READONLY | 6 << 8;
 
 pub(super) fn classify(error: &Error) -> Fault {
     errors::classify(error, |error| {
         let code = code(error);
         match primary(code) {
             BUSY | LOCKED | PROTOCOL => Fault::Transient,
-            IOERR | CORRUPT | FULL | NOTADB => Fault::Node,
-            // The plain code is a write to a database opened for reading. The extended ones tell
-            // of a file that has moved or cannot be recovered.
-            READONLY if code != READONLY => Fault::Node,
+            // A disk with no room, or a quota, refuses writes and still serves reads.
+            FULL => Fault::Overloaded,
+            IOERR if code == IOERR_WRITE => Fault::Overloaded,
+            IOERR | CORRUPT | NOTADB => Fault::Node,
+            // Those two refuse only writes. The others tell of a file that has moved or cannot be
+            // recovered.
+            READONLY if !matches!(code, READONLY | READONLY_DIRECTORY) => Fault::Node,
             NOMEM => Fault::Overloaded,
             PERM => Fault::Config,
             _ => Fault::Query,
@@ -49,6 +54,12 @@ pub(super) fn of_own_file(error: Error) -> Error {
 /// Whether a connection that met this error may hold pages of a file that is no longer sound.
 pub(super) fn is_broken(error: &Error) -> bool {
     classify(error) == Fault::Node
+}
+
+/// Only a failure of I/O can come after the point at which a commit holds.
+pub(super) fn is_rolled_back(error: &Error) -> bool {
+    let error = errors::root(error).as_database_error();
+    error.is_some_and(|error| primary(code(error)) != IOERR)
 }
 
 pub(super) fn is_corrupt(error: &Error) -> bool {

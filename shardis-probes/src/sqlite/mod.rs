@@ -6,6 +6,7 @@ mod errors;
 mod file;
 mod node;
 mod probe;
+mod state;
 mod url;
 
 pub use backend::Lease;

@@ -10,11 +10,12 @@ use std::{
 
 use shardis_core::ConfigError;
 use sqlx::{Error, SqlSafeStr, SqliteConnection};
+use tokio::sync::RwLock;
 
 use super::{driver::SqliteDriver, url::Target};
 use crate::{
     common::probe::{ProbeOptions, probe_setters},
-    sql::{Pool, PoolOptions, probe_by_statement},
+    sql::{Budget, Pool, PoolOptions, lifetime_setters, probe_by_statement},
 };
 
 /// SQLite takes the time in milliseconds as an `i32`, and sqlx panics at more.
@@ -38,6 +39,8 @@ pub struct Sqlite {
     pub(super) probe: ProbeOptions<SqliteConnection, Error>,
     /// Whether damage was met, and no probe has found the file sound since.
     pub(super) damaged: AtomicBool,
+    /// Calls share it, and a probe has it alone: its locks on the file could make a call fail.
+    pub(super) turns: Arc<RwLock<()>>,
     pool: OnceLock<Pool<SqliteDriver>>,
 }
 
@@ -62,6 +65,7 @@ impl Sqlite {
             options: PoolOptions::new(4),
             probe: ProbeOptions::new(),
             damaged: AtomicBool::new(false),
+            turns: Arc::default(),
             pool: OnceLock::new(),
         }
     }
@@ -87,6 +91,8 @@ impl Sqlite {
         self.options.connect_timeout = timeout;
         self.changed()
     }
+
+    lifetime_setters!();
 
     /// How long a statement waits for another connection's lock: 5 s by default.
     #[must_use]
@@ -132,7 +138,11 @@ impl Sqlite {
     pub(super) fn pool(&self) -> &Pool<SqliteDriver> {
         self.pool.get_or_init(|| {
             let driver = SqliteDriver::new(self.target.clone(), self.options.clone());
-            Pool::new(driver, self.options.size)
+            Pool::new(
+                driver,
+                &self.options,
+                [Budget::unlimited(), Budget::unlimited()],
+            )
         })
     }
 }

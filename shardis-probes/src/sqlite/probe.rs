@@ -5,10 +5,10 @@ use std::{io, sync::atomic::Ordering::Relaxed, time::Duration};
 use async_trait::async_trait;
 use shardis_core::{Backend, Fault, HealthProbe, ProbeOutcome};
 use sqlx::{Error, Executor, Row, SqliteConnection};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::{Sqlite, errors};
-use crate::common::probe;
+use super::{Sqlite, driver::SqliteDriver, errors};
+use crate::{common::probe, sql::Driver};
 
 /// A writer's lock must end as "degraded" before the probe's own timeout makes it a failure.
 const BUSY_TIMEOUT: Duration = Duration::from_millis(500);
@@ -17,13 +17,16 @@ const SMALL: i64 = 1 << 20;
 /// How long a probe may search for damage. The search holds a read lock.
 const SEARCH_LIMIT: Duration = Duration::from_millis(500);
 
+/// How long a probe waits for a moment with no calls, and then may keep new ones waiting.
+const TURN: Duration = Duration::from_millis(100);
+
 const SIZE: &str = "select page_count * page_size, (select count(*) from sqlite_master) \
                     from pragma_page_count, pragma_page_size";
 
 #[async_trait]
 impl HealthProbe for Sqlite {
     async fn probe(&self) -> ProbeOutcome {
-        self.try_probe()
+        self.probe_in_turn()
             .await
             .map_err(errors::of_own_file)
             .unwrap_or_else(|error| probe::failed(self.diagnose(&error), Self::describe(&error)))
@@ -31,6 +34,35 @@ impl HealthProbe for Sqlite {
 }
 
 impl Sqlite {
+    async fn probe_in_turn(&self) -> Result<ProbeOutcome, Error> {
+        // It takes no place in line, which would keep new calls behind a long one.
+        let turn = timeout(TURN, async {
+            loop {
+                match self.turns.try_write() {
+                    Ok(turn) => return turn,
+                    Err(_) => sleep(TURN / 50).await,
+                }
+            }
+        });
+        let turn = turn.await;
+        // Calls that never pause are reading the file themselves.
+        if turn.is_err() && self.probe.custom.is_none() {
+            return self
+                .pool()
+                .driver()
+                .look()
+                .await
+                .map(|_| ProbeOutcome::healthy());
+        }
+        let mut probing = std::pin::pin!(self.try_probe());
+        let in_turn = timeout(TURN, &mut probing).await;
+        drop(turn);
+        match in_turn {
+            Ok(outcome) => outcome,
+            Err(_) => probing.await,
+        }
+    }
+
     async fn try_probe(&self) -> Result<ProbeOutcome, Error> {
         // A new connection each time: a kept one would answer from its cache.
         let driver = self.pool().driver();
@@ -48,6 +80,8 @@ impl Sqlite {
             search.await.unwrap_or(Ok(()))?;
             self.damaged.store(false, Relaxed);
         }
+        // The last connection to close takes a lock too.
+        let _ = timeout(TURN, SqliteDriver::close(session)).await;
         Ok(self.probe.judge(outcome, took))
     }
 }

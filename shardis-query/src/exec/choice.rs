@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use shardis_core::{HealthReason, HealthStatus, ReadPreference, Role, Ticket};
+use shardis_core::{Backend, HealthReason, HealthStatus, ReadPreference, Role, Ticket};
 
 use super::{Access, freshness, leg::Leg, queue::refused};
 use crate::{
@@ -45,7 +45,10 @@ impl Tried {
 
 /// The best node that takes the call, or else why the best one would not.
 #[inline(always)]
-pub(crate) fn choose<B>(leg: Leg<'_, B>, tried: Tried) -> Result<Choice<'_, B>, GapReason> {
+pub(crate) fn choose<B: Backend>(
+    leg: Leg<'_, B>,
+    tried: Tried,
+) -> Result<Choice<'_, B>, GapReason> {
     // The usual case, in which nothing below has anything to weigh or refuse.
     if let [node] = &leg.shard.nodes[..]
         && !tried.has(0)
@@ -70,11 +73,11 @@ pub(crate) fn choose<B>(leg: Leg<'_, B>, tried: Tried) -> Result<Choice<'_, B>, 
 
 /// For a leg that is to start later: the node that is fit for it now, or why none is. It takes
 /// nothing, and leaves the load aside, since by then all may have changed.
-pub(crate) fn foresee<B>(leg: Leg<'_, B>) -> Result<&Node<B>, GapReason> {
+pub(crate) fn foresee<B: Backend>(leg: Leg<'_, B>) -> Result<&Node<B>, GapReason> {
     weigh(leg, Tried::default(), |_| Ok(())).map(|choice| &**choice.node)
 }
 
-fn weigh<B>(
+fn weigh<B: Backend>(
     leg: Leg<'_, B>,
     mut tried: Tried,
     check_load: impl Fn(&Node<B>) -> Result<(), GapReason>,

@@ -76,7 +76,7 @@ fn hedge_delay<B>(leg: Leg<'_, B>, choice: &Choice<'_, B>) -> Option<Duration> {
         Hedge::Off => None,
     };
     // No caller should pay with a failure for finding out whether a node has mended.
-    let rescue = (fitness(choice.node) == Fitness::Shunned).then(|| leg.retry_limit());
+    let rescue = choice.node.repute.is_shunned().then(|| leg.retry_limit());
     asked_for.into_iter().chain(rescue).min()
 }
 
@@ -156,8 +156,10 @@ where
     Fut: Future<Output = Result<T, B::Error>>,
 {
     let (call, others) = (leg.call, tried.and(choice.index));
-    let first_fitness = fitness(choice.node);
-    if first_fitness == Fitness::Shunned {
+    let mut first_fitness = fitness(choice.node);
+    // Also if it has been ejected, and this read is its trial.
+    if choice.node.repute.is_shunned() {
+        first_fitness = Fitness::Shunned;
         choice.node.repute.retried();
     }
     let mut first = pin!(on_node(query, leg, choice));
@@ -176,7 +178,7 @@ where
     };
     // Another shunned node may be due a read too, and is no rescue.
     let places = leg.shard.nodes.iter().enumerate();
-    let shunned = places.filter(|(_, node)| fitness(node) == Fitness::Shunned);
+    let shunned = places.filter(|(_, node)| node.repute.is_shunned());
     let unfit = shunned.fold(others, |unfit, (index, _)| unfit.and(index));
     let second = choose(leg, unfit).or_else(|_| choose(leg, others));
     let Some(second) = second.ok().filter(is_worthwhile) else {
@@ -230,21 +232,27 @@ where
             let timed = Timed::new(&mut attempt, leg, has_queued);
             let mut fresh = false;
             let value = loop {
-                let lease = match node
-                    .backend
-                    .lease_for(leg.call.options.read_request())
-                    .await
-                {
+                let request = leg
+                    .call
+                    .options
+                    .read_request()
+                    .with_deadline(leg.deadline());
+                let mut lease = match node.backend.lease_for(request).await {
                     Ok(lease) => lease,
                     Err(error) => return Err(timed.failed(node.backend.diagnose(&error), error)),
                 };
-                let error = match timed.within_span(pin!(query(lease))).await {
+                let conclusion = B::conclusion(&mut lease);
+                let mut result = timed.within_span(pin!(query(lease))).await;
+                if let Some(conclusion) = conclusion {
+                    result = conclusion.run(result.is_ok()).await.and(result);
+                }
+                let error = match result {
                     Ok(value) => break value,
                     Err(error) => error,
                 };
-                // A kept connection that died while idle says nothing of the node as it is now.
+                // A kept connection that is dead or out of date says nothing of the node as it is now.
                 let fault = timed.blame(&error).await;
-                if fresh || fault != Fault::Node || !node.backend.may_be_stale(&error) {
+                if fresh || !node.backend.may_be_stale(&error) {
                     return Err(timed.failed(fault, error));
                 }
                 fresh = true;

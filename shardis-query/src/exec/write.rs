@@ -43,7 +43,8 @@ where
             }
             timed.failed(fault, error)
         };
-        let lease = match backend.lease_for(LeaseRequest::write()).await {
+        let request = LeaseRequest::write().with_deadline(call.deadline);
+        let mut lease = match backend.lease_for(request).await {
             Ok(lease) => lease,
             Err(error) => return Err(fail(timed, backend.diagnose(&error), error)),
         };
@@ -55,7 +56,11 @@ where
             return Err(call.timed_out().into());
         }
         leg.progress.set(Phase::Sent);
-        let written = timed.within_span(pin!((self.0)(lease))).await;
+        let conclusion = B::conclusion(&mut lease);
+        let mut written = timed.within_span(pin!((self.0)(lease))).await;
+        if let Some(conclusion) = conclusion {
+            written = conclusion.run(written.is_ok()).await.and(written);
+        }
         match written {
             Ok(value) => {
                 timed.answered();
@@ -63,14 +68,16 @@ where
             }
             Err(error) => {
                 let fault = timed.blame(&error).await;
+                let is_unknown = backend.may_be_applied(&error, fault);
                 let mut miss = fail(timed, fault, error);
-                if let GapReason::Failed {
-                    fault: Fault::Node,
-                    cause,
-                } = miss.reason
-                {
-                    miss.reason = GapReason::OutcomeUnknown { cause };
-                }
+                miss.reason = match miss.reason {
+                    GapReason::Failed { cause, .. } | GapReason::Overloaded { cause }
+                        if is_unknown =>
+                    {
+                        GapReason::OutcomeUnknown { cause }
+                    }
+                    reason => reason,
+                };
                 Err(miss)
             }
         }

@@ -43,10 +43,18 @@ impl<B: Backend> Snapshot<B> {
     /// Says so if `new` is a server of another shard, and so holds other rows than `shard`'s.
     pub(crate) fn poaches(&self, shard: &ShardId, new: &B) -> Option<String> {
         let own = self.shard(shard).map_or(&[][..], |shard| &shard.nodes);
-        if own.iter().any(|node| node.is_at(new)) {
+        // Shards at one address may differ only in their logins, so the closer match decides.
+        let is_same = |node: &&Arc<Node<B>>| node.backend.is_same(new);
+        let is_at = |node: &&Arc<Node<B>>| node.is_at(new);
+        let all = || own.iter().chain(self.nodes());
+        let node = all()
+            .find(is_same)
+            .or_else(|| all().find(is_at))?
+            .health
+            .id();
+        if node.shard() == shard {
             return None;
         }
-        let node = self.nodes().find(|node| node.is_at(new))?.health.id();
         Some(format!(
             "giving node {node} to shard {shard} would move keys"
         ))

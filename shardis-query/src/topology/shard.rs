@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use shardis_core::{Role, ShardId};
+use shardis_core::{Backend, Role, ShardId};
 
 use super::Node;
 use crate::{GapReason, SkipReason};
@@ -50,9 +50,15 @@ impl<B> Shard<B> {
     }
 
     /// After trouble with the primary: asks for probes, so that a promotion is soon seen.
-    pub(crate) fn doubt_roles(&self) {
+    pub(crate) fn doubt_roles(&self)
+    where
+        B: Backend,
+    {
         if self.nodes.len() > 1 {
-            self.nodes.iter().for_each(|node| node.health.doubt_role());
+            for node in &self.nodes {
+                node.backend.doubt_role();
+                node.health.doubt_role();
+            }
         }
     }
 }

@@ -31,6 +31,7 @@ mod etcd;
 mod etcd_builder;
 #[cfg(feature = "mongo")]
 mod mongo;
+mod pgbouncer;
 mod port;
 mod postgres;
 mod process;
@@ -47,6 +48,7 @@ pub use etcd::EtcdServer;
 pub use etcd_builder::EtcdBuilder;
 #[cfg(feature = "mongo")]
 pub use mongo::*;
+pub use pgbouncer::PgBouncer;
 pub use port::Port;
 pub use postgres::{PostgresBuilder, PostgresServer};
 pub use proxy::Proxy;

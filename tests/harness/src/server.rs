@@ -60,6 +60,10 @@ impl Server {
         self.sandbox.folder()
     }
 
+    pub(crate) fn sandbox(&self) -> &Sandbox {
+        &self.sandbox
+    }
+
     /// All that the server has logged, across restarts.
     pub fn log(&self) -> String {
         self.sandbox.log()

@@ -20,7 +20,7 @@ pub(crate) async fn a_write_whose_reply_is_lost_is_unknown_and_applied_once<S: S
     let proxy = store.server().proxy().await;
     let cluster = probed([S::node_at(proxy.port(), S::PASSWORD)]).await;
 
-    proxy.cut_reply_to("only-once", 0);
+    proxy.cut_reply_to(S::COMMIT.unwrap_or("only-once"), 0);
     let write = cluster.key(&1).write(|db| S::add(db, "only-once"));
     assert_kind!(promptly(write).await.unwrap_err(), OutcomeUnknown);
     assert_eq!(cluster.key(&1).read(S::notes).await.unwrap(), ["only-once"]);

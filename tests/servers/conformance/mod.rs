@@ -27,6 +27,8 @@ pub(crate) trait Store: Sized + 'static {
     const WRONG_PASSWORD: &str;
     /// Whether the connections are the application's own, and so outlive a shutdown.
     const KEEPS_CONNECTIONS: bool = false;
+    /// Words of the request that applies a write, if that is not the one with its note.
+    const COMMIT: Option<&str> = None;
 
     /// Starts a server with no notes.
     async fn start() -> Self;

@@ -1,8 +1,8 @@
-//! The conformance suite, with the node's own pool and with the application's.
+//! The conformance suite, with the node's own pool, with the application's, and through PgBouncer.
 
-use futures::Stream;
+use futures::{Stream, future::OptionFuture};
 use shardis::postgres::{Lease, Postgres};
-use shardis_harness::{PostgresServer, Server};
+use shardis_harness::{PgBouncer, PostgresServer, Server};
 use sqlx::{Error, postgres::PgPoolOptions};
 
 use crate::{
@@ -10,23 +10,29 @@ use crate::{
     support::NEVER,
 };
 
-struct PgStore<const FROM_POOL: bool>(PostgresServer);
+const MODES: [Option<&str>; 3] = [None, Some("session"), Some("transaction")];
 
-impl<const FROM_POOL: bool> Store for PgStore<FROM_POOL> {
+/// With a pooler, that is the server which the scenarios break.
+struct PgStore<const FROM_POOL: bool, const MODE: usize = 0>(PostgresServer, Option<PgBouncer>);
+
+impl<const FROM_POOL: bool, const MODE: usize> Store for PgStore<FROM_POOL, MODE> {
     type Backend = Postgres;
 
     const PASSWORD: &str = PostgresServer::PASSWORD;
     const WRONG_PASSWORD: &str = "password authentication failed";
     const KEEPS_CONNECTIONS: bool = FROM_POOL;
+    const COMMIT: Option<&str> = if MODE == 2 { Some("; commit;") } else { None };
 
     async fn start() -> Self {
         let server = PostgresServer::start().await;
         server.sql("create table notes (note text)").await;
-        Self(server)
+        let pooler = MODES[MODE].map(|mode| PgBouncer::start(&server, mode, &[]));
+        let pooler = OptionFuture::from(pooler).await;
+        Self(server, pooler)
     }
 
     fn server(&self) -> &Server {
-        &self.0
+        self.1.as_deref().unwrap_or(&self.0)
     }
 
     async fn stalled(&self) -> usize {
@@ -82,4 +88,12 @@ mod own_pool {
 
 mod from_pool {
     crate::conformance::suite!(super::PgStore<true>, "needs Postgres");
+}
+
+mod session_pooler {
+    crate::conformance::suite!(super::PgStore<false, 1>, "needs Postgres and PgBouncer");
+}
+
+mod transaction_pooler {
+    crate::conformance::suite!(super::PgStore<false, 2>, "needs Postgres and PgBouncer");
 }

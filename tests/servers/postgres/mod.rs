@@ -1,10 +1,16 @@
 //! Postgres, on real servers.
 
+mod bounds;
 mod conformance;
 mod connecting;
 mod faults;
 mod leases;
+mod migrations;
+mod poolers;
 mod probes;
+mod retiring;
+mod state;
+mod urls;
 
 use shardis::{
     Cluster, Error,
@@ -16,6 +22,11 @@ use crate::support::NEVER;
 
 fn node(server: &PostgresServer) -> Postgres {
     Postgres::new(server.url()).unwrap().connect_timeout(NEVER)
+}
+
+/// A URL of `server` that is set to one schema.
+fn in_schema(url: &str, schema: &str) -> String {
+    format!("{url}?options=-c%20search_path%3D{schema}")
 }
 
 /// The one value that `sql` selects, as text.

@@ -3,6 +3,7 @@
 mod files;
 mod leases;
 mod options;
+mod state;
 
 use std::path::Path;
 

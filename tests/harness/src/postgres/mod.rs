@@ -67,6 +67,13 @@ impl PostgresServer {
             .authority
     }
 
+    /// Restarts the server with a certificate from a new authority, whose file replaces the one at
+    /// [`ca_path`](Self::ca_path).
+    pub async fn renew_certificates(&self) {
+        Certificates::issue(self.server.sandbox()).expect("make certificates");
+        self.restart().await;
+    }
+
     /// Runs SQL through `psql`, past any proxy and pool, and returns the rows: one to a line, with
     /// `|` between columns. Several statements run as one transaction.
     ///
@@ -133,7 +140,7 @@ impl PostgresServer {
         eventually("the standby has caught up", level).await;
     }
 
-    fn url_at(port: u16) -> String {
+    pub(crate) fn url_at(port: u16) -> String {
         format!(
             "postgres://{}:{}@127.0.0.1:{port}/{}",
             Self::USER,

@@ -20,7 +20,6 @@ use relay::{Link, Relay, Trap};
 /// a connection and then closes it.
 #[derive(Debug)]
 pub struct Proxy {
-    target: u16,
     link: Arc<Link>,
     /// The task that accepts connections; empty while they are refused.
     acceptor: tokio::sync::Mutex<JoinSet<()>>,
@@ -32,12 +31,12 @@ impl Proxy {
     /// Starts a proxy for the port `target` on 127.0.0.1.
     pub async fn start(target: u16) -> Self {
         let proxy = Self {
-            target,
             link: Arc::default(),
             acceptor: Default::default(),
             relays: Arc::default(),
             port: Port::reserve(),
         };
+        proxy.lead_to(target);
         proxy.mend().await;
         proxy
     }
@@ -45,6 +44,17 @@ impl Proxy {
     /// The port on 127.0.0.1 that clients connect to.
     pub fn port(&self) -> u16 {
         self.port.number()
+    }
+
+    /// Takes new connections to another port, as when a host name moves. Open ones stay.
+    pub fn lead_to(&self, target: u16) {
+        self.link.target.store(target, SeqCst);
+    }
+
+    /// Passes nothing more on the connections that are open now, as a firewall that has forgotten
+    /// them does. New ones work.
+    pub fn forget_open(&self) {
+        self.link.forgotten.store(self.connections(), SeqCst);
     }
 
     /// Closes every open connection. New ones are still accepted.
@@ -125,7 +135,7 @@ impl Proxy {
     }
 
     fn accept(&self, listener: TcpListener) -> impl Future<Output = ()> + use<> {
-        let (link, relays, target) = (self.link.clone(), self.relays.clone(), self.target);
+        let (link, relays) = (self.link.clone(), self.relays.clone());
         async move {
             loop {
                 // An error is about one client that gave up, and not about the listener.
@@ -134,7 +144,7 @@ impl Proxy {
                 };
                 let mut relays = relays.lock().unwrap();
                 while relays.try_join_next().is_some() {}
-                relays.spawn(Relay::new(link.clone()).run(client, target));
+                relays.spawn(Relay::new(link.clone()).run(client));
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::Ipv4Addr;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -16,6 +16,9 @@ const CHUNK: usize = 64 * 1024;
 /// The faults and counts that all connections of a proxy share.
 #[derive(Debug, Default)]
 pub(super) struct Link {
+    pub(super) target: AtomicU16,
+    /// How many of the first connections are silent for good.
+    pub(super) forgotten: AtomicUsize,
     pub(super) black_hole: watch::Sender<bool>,
     pub(super) delay: Mutex<Duration>,
     pub(super) trap: Mutex<Option<Trap>>,
@@ -46,23 +49,26 @@ pub(super) struct Trap {
 /// One client's connection, counted as open until it is dropped.
 pub(super) struct Relay {
     link: Arc<Link>,
+    number: usize,
     awaiting_reply: AtomicBool,
     marked: AtomicBool,
 }
 
 impl Relay {
     pub(super) fn new(link: Arc<Link>) -> Self {
-        link.accepted.fetch_add(1, SeqCst);
+        let number = link.accepted.fetch_add(1, SeqCst);
         link.open.fetch_add(1, SeqCst);
         Self {
             link,
+            number,
             awaiting_reply: AtomicBool::new(false),
             marked: AtomicBool::new(false),
         }
     }
 
     /// Runs until either side closes or a trap springs, and then closes both.
-    pub(super) async fn run(self, mut client: TcpStream, target: u16) -> io::Result<()> {
+    pub(super) async fn run(self, mut client: TcpStream) -> io::Result<()> {
+        let target = self.link.target.load(SeqCst);
         self.link.passable().await;
         let mut server = TcpStream::connect((Ipv4Addr::LOCALHOST, target)).await?;
         client.set_nodelay(true)?;
@@ -123,6 +129,9 @@ impl Relay {
     async fn receive<'b>(&self, from: &mut ReadHalf<'_>, buffer: &'b mut [u8]) -> Option<&'b [u8]> {
         let count = from.read(buffer).await.unwrap_or(0);
         self.link.passable().await;
+        if self.number < self.link.forgotten.load(SeqCst) {
+            std::future::pending::<()>().await;
+        }
         (count > 0).then(|| &buffer[..count])
     }
 

@@ -1,0 +1,99 @@
+//! An open connection, and what is known of it.
+
+use std::{
+    ops::{Deref, DerefMut},
+    sync::Arc,
+};
+
+use sqlx::{Connection, Error, PgConnection};
+use tokio::time::Instant;
+
+use super::{borrowed::Borrowed, errors, greeting::Identity, pooler::Pooler};
+
+/// Undoes all that statements can leave on a session, other than prepared statements. Not `DISCARD
+/// ALL`, which would drop those that sqlx still counts on.
+pub(super) const RESET: &str = "reset session authorization; reset role; reset all; close all; \
+    unlisten *; discard temp; discard sequences; select pg_catalog.pg_advisory_unlock_all();";
+
+/// A statement that drops what was prepared in SQL, or null.
+pub(super) const DEALLOCATE: &str = "pg_catalog.string_agg( \
+    pg_catalog.format('deallocate %I', name), ';') filter (where from_sql)";
+
+pub(super) struct Session {
+    pub(super) wire: Wire,
+    pub(super) pooler: Pooler,
+    pub(super) identity: Identity,
+    pub(super) inherited: Arc<str>,
+    pub(super) opened: Instant,
+    /// The id of its node.
+    pub(super) owner: u64,
+    /// If its `search_path` was not given at start-up: a hash of all else that was.
+    pub(super) kin: Option<u64>,
+    /// A lease may have left state on it.
+    pub(super) is_tainted: bool,
+    /// The transaction that keeps a pooler from changing its server connection.
+    pub(super) wrap: Option<Wrap>,
+}
+
+pub(super) enum Wire {
+    Own(PgConnection),
+    Borrowed(Borrowed),
+}
+
+#[derive(Default)]
+pub(super) struct Wrap {
+    pub(super) is_write: bool,
+    /// Marks its commit, by which that can be found on the server.
+    pub(super) token: u64,
+    /// It has settings or a hook, without which no statement may run.
+    pub(super) is_set_up: bool,
+    /// The caller has run statements in it.
+    pub(super) is_used: bool,
+    /// The caller has begun a transaction, and may have committed it.
+    pub(super) has_begun: bool,
+    /// There is a savepoint from after the last of those.
+    pub(super) is_marked: bool,
+}
+
+impl Session {
+    pub(super) fn is_borrowed(&self) -> bool {
+        matches!(self.wire, Wire::Borrowed(_))
+    }
+
+    /// Waits for the replies to all that was sent.
+    pub(super) async fn drain(&mut self) -> Result<(), Error> {
+        // Each error of an abandoned statement stops the reading once.
+        while let Err(error) = self.flush().await {
+            if errors::is_broken(&error) || error.as_database_error().is_none() {
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn close(self) {
+        if let Wire::Own(connection) = self.wire {
+            let _ = connection.close().await;
+        }
+    }
+}
+
+impl Deref for Session {
+    type Target = PgConnection;
+
+    fn deref(&self) -> &PgConnection {
+        match &self.wire {
+            Wire::Own(connection) => connection,
+            Wire::Borrowed(connection) => connection,
+        }
+    }
+}
+
+impl DerefMut for Session {
+    fn deref_mut(&mut self) -> &mut PgConnection {
+        match &mut self.wire {
+            Wire::Own(connection) => connection,
+            Wire::Borrowed(connection) => connection,
+        }
+    }
+}
