@@ -10,6 +10,7 @@ mod chaos;
 mod command;
 mod conformance;
 mod feed;
+mod migrate;
 mod mongo;
 mod oracle;
 mod postgres;

@@ -1,15 +1,17 @@
 //! `shardis check`.
 
 use std::{
+    collections::BTreeMap,
     convert::identity,
     io::{self, IsTerminal},
     path::PathBuf,
     process::ExitCode,
+    time::Duration,
 };
 
 use futures::future::try_join_all;
 use shardis::{
-    ClusterHealth, HealthReason, HealthReport, HealthStatus, ReactivePolicy,
+    Cluster, ClusterHealth, HealthReason, HealthReport, HealthStatus, ReactivePolicy,
     config::{ClusterConfig, FromConfig, Store, TopologyFile},
     mongo::Mongo,
     postgres::Postgres,
@@ -20,6 +22,7 @@ use shardis::{
 use crate::{
     output::{Fallible, print},
     table,
+    versions::{self, Applied, Sql},
 };
 
 #[derive(clap::Args)]
@@ -38,24 +41,50 @@ pub(crate) fn run(arguments: &Arguments) -> Fallible<ExitCode> {
     let clusters = runtime.block_on(try_join_all(probes));
     // Dropping it would wait for a name lookup that its probe has long given up on.
     runtime.shutdown_background();
-    let clusters = clusters?;
+    let (clusters, differences): (Vec<_>, Vec<_>) = clusters?.into_iter().unzip();
+    let names = clusters.iter().map(ClusterHealth::name);
+    let differences = names
+        .zip(differences)
+        .filter(|(_, versions)| versions.len() > 1);
+    let differences = BTreeMap::from_iter(differences);
     let healthy = nodes(&clusters).all(|(_, node)| node.status() == HealthStatus::Healthy);
     if arguments.json {
-        let report = serde_json::json!({ "healthy": healthy, "clusters": clusters });
+        let mut report = serde_json::json!({ "healthy": healthy, "clusters": clusters });
+        if !differences.is_empty() {
+            report["versions_differ"] = serde_json::json!(differences);
+        }
         print(&format!("{report:#}\n"))?;
     } else {
         print(&as_table(&clusters))?;
+        for (cluster, versions) in differences {
+            print(&format!(
+                "\n{cluster}: the shards' migration versions differ\n"
+            ))?;
+            for (version, shards) in versions {
+                print(&format!("  {version}: {}\n", shards.join(", ")))?;
+            }
+        }
     }
     Ok(ExitCode::from(u8::from(!healthy)))
 }
 
-async fn probe(name: &str, config: &ClusterConfig) -> Fallible<ClusterHealth> {
+/// The shards that have each version of the schema.
+type Versions = BTreeMap<String, Vec<String>>;
+
+async fn probe(name: &str, config: &ClusterConfig) -> Fallible<(ClusterHealth, Versions)> {
     match config.store() {
-        Store::Postgres => probe_as::<Postgres>(name, config, identity).await,
-        Store::Mongo => probe_as::<Mongo>(name, config, identity).await,
-        Store::Redis => probe_as::<Redis>(name, config, identity).await,
+        Store::Postgres => probe_as::<Postgres>(name, config, identity, read_versions).await,
+        Store::Mongo => {
+            probe_as::<Mongo>(name, config, identity, async |_, _| Versions::new()).await
+        }
+        Store::Redis => {
+            probe_as::<Redis>(name, config, identity, async |_, _| Versions::new()).await
+        }
         // A check changes nothing, and an empty file of its own making would pass it.
-        Store::Sqlite => probe_as(name, config, |node: Sqlite| node.create_if_missing(false)).await,
+        Store::Sqlite => {
+            let existing = |node: Sqlite| node.create_if_missing(false);
+            probe_as(name, config, existing, read_versions).await
+        }
         other => Err(format!("cannot probe {other}"))?,
     }
 }
@@ -64,15 +93,42 @@ async fn probe_as<B: FromConfig>(
     name: &str,
     config: &ClusterConfig,
     adjust: fn(B) -> B,
-) -> Fallible<ClusterHealth> {
+    versions: impl AsyncFn(&Cluster<B>, Duration) -> Versions,
+) -> Fallible<(ClusterHealth, Versions)> {
     // Whatever the file's policy, there is one probe here, and it decides.
     let options = config.health_options().unhealthy_threshold(1);
-    let policy = ReactivePolicy::new(options.reactive_tracking(true));
+    let policy = ReactivePolicy::new(
+        options
+            .reactive_tracking(true)
+            .cooldown(Duration::from_secs(60)),
+    );
     let cluster = config.builder_with(name, adjust)?.health(policy).build()?;
     cluster.probe_now().await;
     let health = cluster.health();
-    cluster.shutdown(std::time::Duration::ZERO).await;
-    Ok(health)
+    let versions = versions(&cluster, Duration::from_secs(10)).await;
+    cluster.shutdown(Duration::ZERO).await;
+    Ok((health, versions))
+}
+
+/// Shards that do not answer, or may not read the table, are left out.
+async fn read_versions<B: Sql>(cluster: &Cluster<B>, timeout: Duration) -> Versions {
+    let (mut kinds, mut all) = (Vec::<Vec<Applied>>::new(), Versions::new());
+    for (shard, applied) in versions::of_all(cluster, timeout).await {
+        let Ok(applied) = applied else { continue };
+        if !kinds.contains(&applied) {
+            kinds.push(applied.clone());
+        }
+        // Two shards may end in the same version, with other migrations before it.
+        let mut alike = kinds
+            .iter()
+            .filter(|it| versions::latest(it) == versions::latest(&applied));
+        let name = match alike.position(|it| *it == applied) {
+            Some(other @ 1..) => format!("{} (variant {})", versions::latest(&applied), other + 1),
+            _ => versions::latest(&applied),
+        };
+        all.entry(name).or_default().push(shard.to_string());
+    }
+    all
 }
 
 fn nodes(clusters: &[ClusterHealth]) -> impl Iterator<Item = (&str, &HealthReport)> {
@@ -110,6 +166,12 @@ fn as_table(clusters: &[ClusterHealth]) -> String {
 fn row(cluster: &str, node: &HealthReport) -> Vec<String> {
     let latency = node.probe_duration().unwrap_or_default().as_secs_f64() * 1e3;
     let fine = node.reason() == HealthReason::Ok;
+    let said = Vec::from_iter(
+        (!fine)
+            .then(|| node.description())
+            .into_iter()
+            .chain(node.note()),
+    );
     vec![
         cluster.to_owned(),
         node.node().to_string(),
@@ -117,6 +179,6 @@ fn row(cluster: &str, node: &HealthReport) -> Vec<String> {
         node.status().to_string(),
         node.role().map_or("-".into(), |role| role.to_string()),
         format!("{latency:.1} ms"),
-        if fine { "" } else { node.description() }.to_owned(),
+        said.join("; "),
     ]
 }

@@ -1,0 +1,8 @@
+//! `shardis migrate`.
+
+mod advice;
+mod command;
+mod plan;
+mod run;
+
+pub(crate) use command::{Arguments, run};
