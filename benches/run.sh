@@ -6,5 +6,5 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-tests/install.sh cc mongod postgres procps redis
+tests/install.sh cc mongod pgbouncer postgres procps redis
 exec cargo run --locked --release -p shardis-benches --example benchmarks -- "$@"

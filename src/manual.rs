@@ -13,6 +13,7 @@ pages! {
     health: "../docs/health.md",
     queries: "../docs/queries.md",
     paging: "../docs/paging.md",
+    poolers: "../docs/poolers.md",
     replicas: "../docs/replicas.md",
     live_topology: "../docs/live-topology.md",
     telemetry: "../docs/telemetry.md",

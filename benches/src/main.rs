@@ -33,7 +33,7 @@ use futures::future::LocalBoxFuture;
 
 use curves::Curves;
 use memory::{admission, fan_out, merge, routing};
-use postgres::{hedging, keys, metrics, outage, overload, stream_memory};
+use postgres::{hedging, keys, metrics, outage, overload, pooler, stream_memory};
 
 struct Benchmark {
     name: &'static str,
@@ -106,6 +106,11 @@ const BENCHMARKS: &[Benchmark] = &[
         name: "overload",
         about: "calls completed at up to 10 times a node's capacity, beside PgPool with a timeout",
         run: || Box::pin(overload::run()),
+    },
+    Benchmark {
+        name: "pooler",
+        about: "Postgres reads through PgBouncer in each mode, beside direct ones",
+        run: || Box::pin(pooler::run()),
     },
     Benchmark {
         name: "metrics",

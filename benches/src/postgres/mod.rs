@@ -7,6 +7,7 @@ pub(crate) mod keys;
 pub(crate) mod metrics;
 pub(crate) mod outage;
 pub(crate) mod overload;
+pub(crate) mod pooler;
 mod shards;
 pub(crate) mod stream_memory;
 
