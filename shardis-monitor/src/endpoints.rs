@@ -8,11 +8,14 @@ use axum::{
     http::{HeaderValue, StatusCode, header},
     middleware::map_response,
     response::{IntoResponse, Response},
-    routing::get,
+    routing::{MethodRouter, get},
 };
 use tokio::sync::Semaphore;
 
-use crate::{feeds::WatchedFeed, page::page, report::Report, watchlist::Watchlist};
+use crate::{
+    feeds::WatchedFeed, guard::guarded, page::page, report::Report, token::Token,
+    watchlist::Watchlist,
+};
 
 /// How many large answers are built at once. Further requests wait their turn.
 const BUILDERS: usize = 2;
@@ -36,18 +39,15 @@ impl Context {
     }
 }
 
-pub(crate) fn router(list: Arc<Watchlist>) -> Router {
-    let mut router = Router::new().route("/", get(dashboard));
-    for (path, handler) in [
-        ("/healthz", get(healthz)),
-        ("/readyz", get(readyz)),
-        ("/health", get(health)),
-        ("/metrics", get(metrics)),
-    ] {
-        router = router
-            .route(path, handler.clone())
-            .route(&format!("{path}/"), handler);
-    }
+pub(crate) fn router(list: Arc<Watchlist>, token: Option<Token>) -> Router {
+    let add = |router: Router<Context>, (path, handler): (&str, MethodRouter<Context>)| {
+        let router = router.route(path, handler.clone());
+        router.route(&format!("{path}/"), handler)
+    };
+    let pages = [("/health", get(health)), ("/metrics", get(metrics))].into_iter();
+    let pages = pages.fold(Router::new().route("/", get(dashboard)), add);
+    let open = [("/healthz", get(healthz)), ("/readyz", get(readyz))].into_iter();
+    let router = open.fold(guarded(pages, token), add);
     let builders = Arc::new(Semaphore::new(BUILDERS));
     router
         .route_layer(map_response(uncached))

@@ -5,12 +5,14 @@
 mod endpoints;
 mod feeds;
 pub mod fleet;
+mod guard;
 mod metrics;
 mod monitor;
 mod page;
 mod readiness;
 mod report;
 mod serve;
+mod token;
 mod watchlist;
 
 #[doc(no_inline)]

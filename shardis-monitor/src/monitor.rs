@@ -9,6 +9,7 @@ use crate::{
     endpoints,
     feeds::{Affects, WatchedFeed},
     readiness::{AnyShard, Watched},
+    token::Token,
     watchlist::Watchlist,
 };
 
@@ -103,7 +104,20 @@ impl Monitor {
     /// `/prefix/`; `Router::nest` puts it only at the prefix as written. Clusters and feeds that are
     /// watched later appear too.
     pub fn router(&self) -> Router {
-        endpoints::router(self.0.clone())
+        endpoints::router(self.0.clone(), None)
+    }
+
+    /// As [`router`](Self::router), with all but `/healthz` and `/readyz` behind `token`. A request
+    /// bears it as `Authorization: Bearer`, and a browser asks for it as a password.
+    ///
+    /// # Errors
+    ///
+    /// Unless the token is 1 to 1,024 visible ASCII characters.
+    pub fn router_with_token(&self, token: impl Into<String>) -> Result<Router, ConfigError> {
+        Ok(endpoints::router(
+            self.0.clone(),
+            Some(Token::new(token.into())?),
+        ))
     }
 
     /// Makes `/readyz` answer 503 from now on. [`serve`](crate::serve) calls this on a signal.

@@ -23,8 +23,8 @@ use super::{
     refusal::Refusal,
     registry::{Outcome, Registry, Rules},
     snapshot::{Receipt, Snapshot},
-    token::Token,
 };
+use crate::token::Token;
 
 const UPLOAD_TIME: Duration = Duration::from_secs(30);
 
@@ -99,9 +99,20 @@ impl Hub {
     ///
     /// Only reports need the token: anyone who can reach the router can read the rest.
     pub fn router(&self) -> Router {
-        Router::new()
+        self.routes(None)
+    }
+
+    /// As [`router`](Self::router), with the grid and the state behind `token`. A browser asks for
+    /// it as a password. It fails as [`new`](Self::new) does.
+    pub fn router_with_token(&self, token: impl Into<String>) -> Result<Router, ConfigError> {
+        Ok(self.routes(Some(Token::new(token.into())?)))
+    }
+
+    fn routes(&self, token: Option<Token>) -> Router {
+        let pages = Router::new()
             .route("/", get(page))
-            .route("/state", get(state))
+            .route("/state", get(state));
+        crate::guard::guarded(pages, token)
             .route("/reports", post(receive))
             .with_state(self.clone())
     }

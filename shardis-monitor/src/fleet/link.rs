@@ -6,10 +6,8 @@ use reqwest::{Client, StatusCode, Url, redirect};
 use rustls::{ClientConfig, RootCertStore};
 use shardis_core::{ConfigError, text};
 
-use super::{
-    snapshot::{Receipt, Snapshot},
-    token::Token,
-};
+use super::snapshot::{Receipt, Snapshot};
+use crate::token::Token;
 
 /// How much of an answer is read.
 const LONGEST_ANSWER: usize = 4096;

@@ -11,7 +11,6 @@ mod registry;
 mod reporter;
 mod snapshot;
 mod tally;
-mod token;
 
 pub use hub::Hub;
 pub use reporter::{Reporter, Reporting};

@@ -19,9 +19,9 @@ use super::{
     link::{Link, Trouble},
     snapshot::{Snapshot, VERSION, check_name},
     tally::Tally,
-    token::Token,
 };
 use crate::Monitor;
+use crate::token::Token;
 
 const DELIVERY_TIME: Duration = Duration::from_secs(10);
 /// How often the statuses are compared with those last reported.

@@ -31,10 +31,11 @@ use tracing_subscriber::{
     prelude::*,
 };
 
-use crate::output::{Fallible, print};
+use crate::output::{Fallible, complain, print};
 
 /// The token is never an argument, because every user of a machine can read those.
 const TOKEN: &str = "SHARDIS_HUB_TOKEN";
+const PAGE_TOKEN: &str = "SHARDIS_PAGE_TOKEN";
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -84,14 +85,18 @@ pub(crate) fn run(arguments: &Arguments) -> Fallible<ExitCode> {
 }
 
 fn token() -> Fallible<String> {
+    let advice =
+        || format!("no token: set {TOKEN} to the secret that the hub and its reporters share");
+    Ok(secret(TOKEN)?.ok_or_else(advice)?)
+}
+
+fn secret(variable: &str) -> Fallible<Option<String>> {
     // A token that came from a file often ends in a newline.
-    match env::var(TOKEN).as_deref().map(str::trim) {
-        Ok("") | Err(env::VarError::NotPresent) => Err(format!(
-            "no token: set {TOKEN} to the secret that the hub and its reporters share"
-        ))?,
-        Ok(token) => Ok(token.to_owned()),
+    match env::var(variable).as_deref().map(str::trim) {
+        Ok("") | Err(env::VarError::NotPresent) => Ok(None),
+        Ok(token) => Ok(Some(token.to_owned())),
         // The error's own text would quote the value.
-        Err(_) => Err(format!("{TOKEN} is not UTF-8"))?,
+        Err(_) => Err(format!("{variable} is not UTF-8"))?,
     }
 }
 
@@ -117,11 +122,26 @@ async fn serve(arguments: &Arguments, file: Option<TopologyFile>, token: &str) -
     let closers = clusters.map(|(name, config)| watch(&monitor, name, config));
     let closers = closers.collect::<Fallible<Vec<_>>>()?;
 
-    let mut app = Router::new().fallback_service(monitor.router());
+    let page_token = secret(PAGE_TOKEN)?;
+    if page_token.is_none() && !address.ip().is_loopback() {
+        complain(&format_args!(
+            "warning: anyone who can reach {address} can read the pages; set {PAGE_TOKEN}"
+        ));
+    }
+    let in_variable = |error| format!("{PAGE_TOKEN}: {error}");
+    let pages = match &page_token {
+        Some(token) => monitor.router_with_token(token).map_err(in_variable)?,
+        None => monitor.router(),
+    };
+    let mut app = Router::new().fallback_service(pages);
     let mut greeting = format!("listening on http://{address}\n");
     if arguments.hub {
         let hub = Hub::new(token).map_err(|error| format!("{TOKEN}: {error}"))?;
-        app = app.nest_service("/fleet", hub.router());
+        let pages = match &page_token {
+            Some(token) => hub.router_with_token(token).map_err(in_variable)?,
+            None => hub.router(),
+        };
+        app = app.nest_service("/fleet", pages);
         greeting += &format!("the hub is at {own_hub}\n");
     }
     if file.is_none() {
