@@ -59,12 +59,12 @@ pub mod testing;
 #[doc(no_inline)]
 pub use shardis_core::opentelemetry;
 pub use shardis_core::{
-    Backend, ClusterHealth, Conclusion, ConfigError, Evidence, Fault, HealthEvent, HealthEvents,
-    HealthOptions, HealthPolicy, HealthProbe, HealthReason, HealthReport, HealthStatus,
-    HealthTracker, Judge, Key, KeyRange, LeaseRequest, Load, NoOpPolicy, NodeHealth, NodeId,
-    PeriodicPolicy, Placement, ProbeOutcome, ProbeStatus, QueryTotals, ReactivePolicy,
-    ReadPreference, Refusal, Role, Routing, RoutingError, ShardHealth, ShardId, ShardKey, Ticket,
-    Verdict,
+    Backend, ClusterHealth, Conclusion, ConfigError, Effects, Evidence, Fault, HealthEvent,
+    HealthEvents, HealthOptions, HealthPolicy, HealthProbe, HealthReason, HealthReport,
+    HealthStatus, HealthTracker, Judge, Key, KeyRange, LeaseRequest, Load, NoOpPolicy, NodeHealth,
+    NodeId, PendingEffect, PeriodicPolicy, Placement, ProbeOutcome, ProbeStatus, QueryTotals,
+    ReactivePolicy, ReadPreference, Refusal, Role, Routing, RoutingError, ShardHealth, ShardId,
+    ShardKey, Ticket, Verdict,
 };
 #[cfg(feature = "feed")]
 #[doc(inline)]

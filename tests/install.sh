@@ -23,7 +23,7 @@ has_postgres() {
 
 # The harness looks in the same folder. A mongod there that is not conda-forge's is replaced.
 has_mongod() {
-    has mongod ||
+    { has mongod && has mongos; } ||
         { [[ -d $cache/mongodb-6.0/conda-meta ]] && "$cache/mongodb-6.0/bin/mongod" --version &>/dev/null; }
 }
 
@@ -101,6 +101,7 @@ for tool in "$@"; do
         ;;
     python-lints) pinned python-lints pypi mypy==2.5.0 ruff==0.17.8 ;;
     redis) has redis-server || missing "Redis 7 or later: redis-server" redis-server ;;
+    valkey) has valkey-server || pinned valkey-9 conda-forge valkey-server==9.0.3 ;;
     shellcheck) has shellcheck || missing ShellCheck shellcheck ;;
     *)
         echo "$0: unknown tool '$tool'" >&2

@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use serde::Serialize;
 use tokio::time::Instant;
 
-use crate::{Conclusion, HealthProbe, ReadPreference};
+use crate::{Conclusion, Effects, HealthProbe, ReadPreference};
 
 /// One node of some store: a source of leases, and the meaning of its errors.
 ///
@@ -104,6 +104,24 @@ pub trait Backend: HealthProbe {
     fn may_be_applied(&self, error: &Self::Error, fault: Fault) -> bool {
         let _ = error;
         fault == Fault::Node
+    }
+
+    /// For a lease that follows its own requests: where it is to count those that may have been
+    /// applied. A cluster asks before it runs a write's closure. If that fails and any may have
+    /// been, the write's outcome is unknown.
+    fn effects(lease: &mut Self::Lease) -> Option<Effects> {
+        let _ = lease;
+        None
+    }
+
+    /// Waits for what a lease would wait long for, such as an election. A cluster calls it before a
+    /// call takes one of the node's slots, so that such waits keep no other call out.
+    ///
+    /// # Cancellation
+    /// The future is dropped at the call's deadline, which is then not held against the node.
+    fn ready(&self, request: LeaseRequest) -> impl Future<Output = Result<(), Self::Error>> + Send {
+        let _ = request;
+        async { Ok(()) }
     }
 
     /// What must still be done once a caller's closure has ended, for a lease whose work takes

@@ -8,6 +8,7 @@ mod backend;
 pub mod client;
 mod conclusion;
 mod config_error;
+mod effects;
 mod gauges;
 mod health;
 mod id;
@@ -26,6 +27,7 @@ pub mod time;
 pub use backend::{Backend, Fault, LeaseRequest};
 pub use conclusion::Conclusion;
 pub use config_error::ConfigError;
+pub use effects::{Effects, PendingEffect};
 pub use health::{
     ClusterHealth, Evidence, HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthReason,
     HealthReport, HealthStatus, HealthTracker, Judge, Load, NoOpPolicy, NodeHealth, PeriodicPolicy,

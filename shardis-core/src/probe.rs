@@ -29,6 +29,7 @@ pub struct ProbeOutcome {
     role: Option<Role>,
     lag: Option<Duration>,
     note: Option<String>,
+    pub(crate) is_empty: bool,
 }
 
 /// The gist of a [`ProbeOutcome`].
@@ -60,6 +61,7 @@ impl ProbeOutcome {
             role: None,
             lag: None,
             note: None,
+            is_empty: false,
         }
     }
 
@@ -102,6 +104,14 @@ impl ProbeOutcome {
     #[must_use]
     pub fn with_note(mut self, note: impl AsRef<str>) -> Self {
         self.note = Some(text::cause(note.as_ref()));
+        self
+    }
+
+    /// Says that the node holds no data. If it claims to be primary beside one that does, it is
+    /// taken for a former primary that has lost its data, and serves no reads.
+    #[must_use]
+    pub fn without_data(mut self) -> Self {
+        self.is_empty = true;
         self
     }
 

@@ -17,7 +17,7 @@ pub enum Store {
     Postgres,
     /// `mongodb://` or `mongodb+srv://`.
     Mongo,
-    /// `redis://` or `rediss://`.
+    /// `redis://` or `rediss://`, each also with `+sentinel`.
     Redis,
     /// `sqlite:`.
     Sqlite,
@@ -29,7 +29,7 @@ impl Store {
         match scheme.to_ascii_lowercase().as_str() {
             "postgres" | "postgresql" => Ok(Self::Postgres),
             "mongodb" | "mongodb+srv" => Ok(Self::Mongo),
-            "redis" | "rediss" => Ok(Self::Redis),
+            "redis" | "rediss" | "redis+sentinel" | "rediss+sentinel" => Ok(Self::Redis),
             "sqlite" => Ok(Self::Sqlite),
             _ => Err("a URL must start with postgres://, mongodb://, redis:// or sqlite:"),
         }

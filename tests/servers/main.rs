@@ -17,6 +17,7 @@ mod postgres;
 mod redis;
 mod replication;
 mod routing;
+mod secrets;
 mod shapes;
 mod sqlite;
 mod streams;

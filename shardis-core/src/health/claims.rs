@@ -11,7 +11,8 @@ const PRIMARY: u64 = 0b001;
 const REPLICA: u64 = 0b010;
 const PASSED: u64 = 0b100;
 const IMPAIRED: u64 = 0b1000;
-const LAG_SHIFT: u32 = 4;
+const EMPTY: u64 = 0b1_0000;
+const LAG_SHIFT: u32 = 5;
 /// In microseconds, more than any real time, and clear of overflow.
 const LONGEST: u128 = 1 << 58;
 
@@ -23,6 +24,8 @@ pub(super) struct Claims {
     word: AtomicU64,
     /// The moment up to which it is known to have its primary's writes, in microseconds.
     replayed: AtomicI64,
+    /// When its present claim began, in microseconds.
+    since: AtomicI64,
 }
 
 fn micros(time: Duration) -> i64 {
@@ -47,12 +50,16 @@ impl Claims {
             ProbeStatus::Degraded => IMPAIRED,
             _ => 0,
         };
+        if self.load() & (PASSED | PRIMARY | REPLICA) != passed | role {
+            self.since.store(micros(began), Ordering::Release);
+        }
+        let empty = if outcome.is_empty { EMPTY } else { 0 };
         let replayed = outcome.lag().map(|lag| micros(began) - micros(lag));
         self.replayed
             .store(replayed.unwrap_or(i64::MIN), Ordering::Release);
         let lag = outcome.lag().map_or(0, |lag| micros(lag) as u64 + 1);
         self.word.store(
-            lag << LAG_SHIFT | impaired | passed | role,
+            lag << LAG_SHIFT | empty | impaired | passed | role,
             Ordering::Release,
         );
     }
@@ -76,6 +83,11 @@ impl Claims {
 
     pub(super) fn passed(&self) -> bool {
         self.load() & PASSED != 0
+    }
+
+    /// Of rival primaries, the one with the least is the likeliest to hold the shard's data.
+    pub(super) fn rank(&self) -> (bool, i64) {
+        (self.load() & EMPTY != 0, self.since.load(Ordering::Acquire))
     }
 
     pub(super) fn is_impaired(&self) -> bool {

@@ -41,6 +41,12 @@ impl NodeHealth {
         self.role() == Some(Role::Primary) && self.0.claims.passed() && !self.in_maintenance()
     }
 
+    /// Whether it holds no data, and since when it has claimed its role.
+    #[doc(hidden)]
+    pub fn rank(&self) -> (bool, i64) {
+        self.0.claims.rank()
+    }
+
     /// How far behind its primary the latest probe found it.
     #[inline]
     pub fn lag(&self) -> Option<Duration> {

@@ -46,3 +46,11 @@ pub(crate) fn malformed(store: &str, problem: impl std::fmt::Display) -> ConfigE
          percent-encode it"
     ))
 }
+
+/// Hides all that follows an `=`: a parameter that has strayed into a name may be the password.
+pub(crate) fn redact(text: &str) -> String {
+    match text.split_once('=') {
+        Some((name, _)) => format!("{name}=***"),
+        None => text.into(),
+    }
+}

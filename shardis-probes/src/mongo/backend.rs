@@ -19,6 +19,14 @@ impl Backend for Mongo {
         self.link.lease(&self.source, request).await
     }
 
+    async fn ready(&self, request: LeaseRequest) -> Result<(), Error> {
+        self.link.ready(request).await
+    }
+
+    fn may_be_applied(&self, error: &Error, fault: Fault) -> bool {
+        errors::may_be_applied(error, fault)
+    }
+
     fn classify(error: &Error) -> Fault {
         errors::classify(error)
     }
@@ -27,9 +35,9 @@ impl Backend for Mongo {
         errors::is_of_no_socket(error)
     }
 
-    fn may_be_stale(&self, _: &Error) -> bool {
+    fn may_be_stale(&self, error: &Error) -> bool {
         // The next lease waits out an election, or else names the cause as it is now.
-        true
+        errors::classify(error) == Fault::Node
     }
 
     fn describe(error: &Error) -> String {

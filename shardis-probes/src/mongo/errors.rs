@@ -4,7 +4,8 @@ use std::{fmt, io, time::Duration};
 
 use mongodb::error::{
     Error, ErrorKind, NO_WRITES_PERFORMED, RETRYABLE_WRITE_ERROR, SYSTEM_OVERLOADED_ERROR,
-    TRANSIENT_TRANSACTION_ERROR, WriteConcernError, WriteFailure,
+    TRANSIENT_TRANSACTION_ERROR, UNKNOWN_TRANSACTION_COMMIT_RESULT, WriteConcernError,
+    WriteFailure,
 };
 use shardis_core::{Fault, time::Human};
 
@@ -13,8 +14,16 @@ use crate::common;
 /// Shutting down, stepping down or recovering.
 const CHANGING_STATE: [i32; 5] = [91, 189, 11600, 11602, 13436];
 const NOT_PRIMARY: [i32; 3] = [10107, 13435, 10058];
-/// LockTimeout and WriteConflict.
-const CONFLICT: [i32; 2] = [24, 112];
+/// LockTimeout, WriteConflict, and a router's or a member's knowledge that is not yet up to date.
+const CONFLICT: [i32; 8] = [24, 112, 63, 134, 150, 249, 250, 13388];
+/// A router has found no member of a shard to send the command to.
+const NO_SHARD: [i32; 3] = [7, 70, 133];
+/// A router has sent it, and has had no reply.
+const SHARD_SILENT: [i32; 6] = [6, 83, 89, 202, 384, 9001];
+/// No memory, no rate, no disk or no quota left.
+const NO_ROOM: [i32; 5] = [365, 449, 462, 12501, 14031];
+/// It was stopped while it ran: by `max_time`, an operator, a shutdown or a step-down.
+const INTERRUPTED: [i32; 11] = [50, 64, 91, 175, 189, 237, 262, 279, 11600, 11601, 11602];
 const CUT_SHORT: [&str; 2] = ["document length incorrect", "document too short"];
 const CURSOR_NOT_FOUND: i32 = 43;
 const UNAUTHORIZED: i32 = 13;
@@ -76,7 +85,7 @@ pub(super) fn classify(error: &Error) -> Fault {
             // The same code refuses one command to a user who may run others.
             UNAUTHORIZED if refusal.message.contains("requires authentication") => Fault::Config,
             _ if error.contains_label(SYSTEM_OVERLOADED_ERROR) => Fault::Overloaded,
-            code if CONFLICT.contains(&code) => Fault::Transient,
+            code if by_code(code) != Fault::Query => by_code(code),
             // The server restarted, or the cursor expired. Neither the query nor the node is wrong.
             CURSOR_NOT_FOUND => Fault::Transient,
             _ if error.contains_label(TRANSIENT_TRANSACTION_ERROR) => Fault::Transient,
@@ -88,8 +97,54 @@ pub(super) fn classify(error: &Error) -> Fault {
             Some(code) if CHANGING_STATE.contains(&code) || NOT_PRIMARY.contains(&code) => {
                 Fault::Node
             }
-            _ => Fault::Query,
+            _ => write_errors(kind)
+                .first()
+                .map_or(Fault::Query, |code| by_code(*code)),
         },
+    }
+}
+
+/// For the codes that a router also relays as the error of one document. The router is well, and
+/// serves its other shards, so these do not count against it.
+fn by_code(code: i32) -> Fault {
+    let lacks_a_primary = [&NO_SHARD[..], &SHARD_SILENT, &NOT_PRIMARY, &CHANGING_STATE];
+    match code {
+        _ if lacks_a_primary.iter().any(|codes| codes.contains(&code)) => Fault::WrongRole,
+        _ if NO_ROOM.contains(&code) => Fault::Overloaded,
+        _ if CONFLICT.contains(&code) => Fault::Transient,
+        _ => Fault::Query,
+    }
+}
+
+fn write_errors(kind: &ErrorKind) -> Vec<i32> {
+    match kind {
+        ErrorKind::Write(WriteFailure::WriteError(error)) => vec![error.code],
+        ErrorKind::InsertMany(failure) => failure
+            .write_errors
+            .iter()
+            .flatten()
+            .map(|it| it.code)
+            .collect(),
+        ErrorKind::BulkWrite(failure) => failure.write_errors.values().map(|it| it.code).collect(),
+        _ => Vec::new(),
+    }
+}
+
+pub(super) fn may_be_applied(error: &Error, fault: Fault) -> bool {
+    let was_running = |code: &i32| INTERRUPTED.contains(code) || SHARD_SILENT.contains(code);
+    let kind = &*error.kind;
+    match kind {
+        _ if write_concern_error(kind).is_some() => true,
+        _ if error.contains_label(UNKNOWN_TRANSACTION_COMMIT_RESULT) => true,
+        // The whole transaction was aborted, or no attempt got as far as writing.
+        _ if error.contains_label(TRANSIENT_TRANSACTION_ERROR) => false,
+        ErrorKind::Command(_) if error.contains_label(NO_WRITES_PERFORMED) => false,
+        ErrorKind::Command(refusal) => was_running(&refusal.code) || may_hide_a_write(error),
+        // The driver keeps to itself which went in, and whether it stopped at the first error.
+        ErrorKind::InsertMany(_) => true,
+        ErrorKind::BulkWrite(failure) if failure.partial_result.is_some() => true,
+        ErrorKind::BulkWrite(_) if fault == Fault::Query && write_errors(kind).is_empty() => true,
+        _ => fault == Fault::Node || write_errors(kind).iter().any(was_running),
     }
 }
 

@@ -9,11 +9,12 @@ use mongodb::{
 };
 use parking_lot::Mutex;
 use shardis_core::LeaseRequest;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::{
     Lease,
     errors::Unfit,
+    silence::{SILENT_AFTER, Silence},
     source::Source,
     watched::{PRIMARY, Watched},
 };
@@ -28,6 +29,7 @@ pub(super) struct Link {
     state: Mutex<State>,
     /// Held while a client is made, so that a burst of first calls makes only one.
     opening: tokio::sync::Mutex<()>,
+    pub(super) silence: Silence,
 }
 
 enum State {
@@ -44,6 +46,8 @@ struct Open {
     is_theirs: bool,
     /// When the primary last answered a check.
     confirmed: Mutex<Option<Instant>>,
+    /// Held during a check. It has the last one's outcome, and when that ended.
+    confirming: tokio::sync::Mutex<Option<(Instant, Result<(), Error>)>>,
 }
 
 impl Link {
@@ -51,6 +55,7 @@ impl Link {
         Self {
             state: Mutex::new(State::Unopened(client)),
             opening: tokio::sync::Mutex::new(()),
+            silence: Silence::default(),
         }
     }
 
@@ -66,37 +71,104 @@ impl Link {
             Some(open) => open,
             None => Box::pin(self.open(source)).await?,
         };
-        let watched = &open.watched;
-        let criteria = watched.preferences.criteria(request);
-        if request.is_write() {
-            let confirmed = *open.confirmed.lock();
-            if !watched.is_ready(&PRIMARY) || confirmed.is_none_or(|at| at.elapsed() > TRUSTED) {
-                // A secondary's own refusal can look like that of a retry, and so leave a doubt.
-                if !Box::pin(watched.hello(&PRIMARY)).await?.writable {
-                    return Err(Unfit::NotPrimary.into());
-                }
-                *open.confirmed.lock() = Some(Instant::now());
-            }
-        } else {
-            if !watched.is_ready(&criteria)
-                && let Err(error) = Box::pin(watched.hello(&criteria)).await
-            {
-                // A set that has its primary is not at fault for a read that it cannot place.
-                let picky = watched.is_ready(&PRIMARY) && !watched.is_ready(&criteria);
-                return Err(if picky { Unfit::NoneFits.into() } else { error });
-            }
-            if let SelectionCriteria::ReadPreference(ReadPreference::PrimaryPreferred { .. }) =
-                criteria
-            {
-                watched.meet_members().await;
-            }
-        }
+        let criteria = self.criteria(&open.watched, request);
+        self.wait_for_server(&open, &criteria, request).await?;
         let options = DatabaseOptions::builder()
             .selection_criteria(criteria)
             .build();
         Ok(Lease(
             open.client.database_with_options(&source.database, options),
         ))
+    }
+
+    /// As much of [`lease`](Self::lease) as may wait for an election. A lone server has none, and
+    /// its silence is to count against it.
+    pub(super) async fn ready(&self, request: LeaseRequest) -> Result<(), Error> {
+        let is_at_hand = |open: &Arc<Open>| {
+            let has_primary = open.watched.is_ready(&PRIMARY) && !self.silence.holds();
+            (has_primary && !request.is_write()) || !open.watched.has_secondary()
+        };
+        match self.current().filter(|open| !is_at_hand(open)) {
+            Some(open) => {
+                let criteria = self.criteria(&open.watched, request);
+                Box::pin(self.wait_for_server(&open, &criteria, request)).await
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The driver takes many seconds to give up on a primary that has frozen.
+    fn criteria(&self, watched: &Watched, request: LeaseRequest) -> SelectionCriteria {
+        use ReadPreference::{Nearest, PrimaryPreferred, SecondaryPreferred};
+        match watched.preferences.criteria(request) {
+            SelectionCriteria::ReadPreference(
+                PrimaryPreferred { options } | Nearest { options },
+            ) if self.silence.holds() => SecondaryPreferred { options }.into(),
+            criteria => criteria,
+        }
+    }
+
+    async fn wait_for_server(
+        &self,
+        open: &Open,
+        criteria: &SelectionCriteria,
+        request: LeaseRequest,
+    ) -> Result<(), Error> {
+        let watched = &open.watched;
+        if request.is_write() || (*criteria == PRIMARY && self.silence.holds()) {
+            let is_confirmed = || {
+                open.confirmed
+                    .lock()
+                    .is_some_and(|at| at.elapsed() <= TRUSTED)
+            };
+            if !watched.is_ready(&PRIMARY) || !is_confirmed() {
+                Box::pin(self.confirm(open)).await?;
+            }
+            return Ok(());
+        }
+        if !watched.is_ready(criteria)
+            && let Err(error) = Box::pin(watched.hello(criteria)).await
+        {
+            // A set that has its primary is not at fault for a read that it cannot place.
+            let picky = watched.is_ready(&PRIMARY) && !watched.is_ready(criteria);
+            return Err(if picky { Unfit::NoneFits.into() } else { error });
+        }
+        if let SelectionCriteria::ReadPreference(ReadPreference::PrimaryPreferred { .. }) = criteria
+        {
+            watched.meet_members().await;
+        }
+        Ok(())
+    }
+
+    /// Has the primary answer. Those who wait meanwhile share the outcome.
+    async fn confirm(&self, open: &Open) -> Result<(), Error> {
+        let asked = Instant::now();
+        let mut latest = open.confirming.lock().await;
+        if let Some((_, outcome)) = latest.as_ref().filter(|(ended, _)| *ended > asked) {
+            return outcome.clone();
+        }
+        let mut hello = std::pin::pin!(open.watched.hello(&PRIMARY));
+        let hello = match timeout(SILENT_AFTER, &mut hello).await {
+            Ok(hello) => hello,
+            Err(_) => {
+                self.silence.set(open.watched.has_secondary());
+                hello.await
+            }
+        };
+        // A secondary's own refusal can look like that of a retry, and so leave a doubt.
+        let outcome = hello.and_then(|it| {
+            if it.writable {
+                Ok(())
+            } else {
+                Err(Unfit::NotPrimary.into())
+            }
+        });
+        if outcome.is_ok() {
+            self.silence.set(false);
+            *open.confirmed.lock() = Some(Instant::now());
+        }
+        *latest = Some((Instant::now(), outcome.clone()));
+        outcome
     }
 
     fn current(&self) -> Option<Arc<Open>> {
@@ -126,6 +198,7 @@ impl Link {
             is_theirs: theirs.is_some(),
             watched,
             confirmed: Mutex::new(None),
+            confirming: Default::default(),
         });
         match &mut *self.state.lock() {
             State::Closed => return Err(ErrorKind::Shutdown.into()),

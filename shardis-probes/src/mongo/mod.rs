@@ -7,6 +7,7 @@ mod link;
 mod node;
 mod preference;
 mod probe;
+mod silence;
 mod source;
 mod view;
 mod watched;

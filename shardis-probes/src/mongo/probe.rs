@@ -6,17 +6,21 @@ use mongodb::{
     options::{ClientOptions, ReadPreference, SelectionCriteria},
 };
 use shardis_core::{Fault, HealthProbe, ProbeOutcome, Role};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     Mongo,
     errors::{self, Unfit},
+    silence::SILENT_AFTER,
     watched::{FRESH_LOOK, Hello, PRIMARY, Watched},
 };
 use crate::common::probe;
 
 const ANY_MEMBER: SelectionCriteria =
     SelectionCriteria::ReadPreference(ReadPreference::PrimaryPreferred { options: None });
+
+const SECONDARY: SelectionCriteria =
+    SelectionCriteria::ReadPreference(ReadPreference::Secondary { options: None });
 
 #[async_trait]
 impl HealthProbe for Mongo {
@@ -39,7 +43,17 @@ impl Mongo {
             None => Watched::open(&self.source, one_connection).await?,
         };
         // A client that fails here is dropped, so that its monitors leave an ejected node alone.
-        let hello = greet(&watched).await?;
+        let hello = tokio::select! {
+            hello = greet(&watched) => hello?,
+            Ok(hello) = async {
+                sleep(SILENT_AFTER).await;
+                while !watched.has_secondary() {
+                    sleep(SILENT_AFTER / 10).await;
+                }
+                watched.hello(&SECONDARY).await
+            } => hello,
+        };
+        self.link.silence.set(!hello.writable && !watched.direct);
         let outcome = self.judge(&watched, hello).await;
         self.probe_client.put(watched);
         outcome
@@ -66,6 +80,8 @@ impl Mongo {
         };
         let outcome = self.probe.judge(outcome, took);
         Ok(match role {
+            // Several routers take writes side by side.
+            _ if hello.is_router => outcome,
             _ if watched.direct => {
                 let role = outcome.role().unwrap_or(role);
                 outcome.with_role(role)

@@ -60,7 +60,7 @@ impl Source {
         };
         Ok(Self {
             origin: Origin::Url(text),
-            address: format!("{hosts}/{database}"),
+            address: url::redact(&format!("{hosts}/{database}")),
             database,
             pool_size: pool_size(parsed.max_pool_size),
             connect_timeout: connect_timeout(parsed.connect_timeout),
@@ -104,7 +104,8 @@ impl Source {
             }
         };
         let size = u32::try_from(self.pool_size).unwrap_or(u32::MAX);
-        options.max_pool_size = Some(size);
+        // One more for the `hello` before a write, which must not wait behind calls.
+        options.max_pool_size = Some(size.saturating_add(1));
         options.min_pool_size = options.min_pool_size.map(|least| least.min(size));
         options.connect_timeout = Some(self.connect_timeout);
         // A retry that gave up during an election would leave its write in doubt, and count

@@ -22,6 +22,8 @@ pub(super) struct View {
     /// `None` while no member serves.
     topology: Option<TopologyDescription>,
     writable: bool,
+    pub(super) primary: Option<ServerAddress>,
+    pub(super) has_secondary: bool,
     /// Since when the replica set has had members that serve, and no primary.
     leaderless_since: Option<Instant>,
 }
@@ -83,7 +85,11 @@ impl View {
         }
         let serving = members.values().any(|m| matches!(m, Member::Serving));
         let leaderless = serving && !writable;
+        let servers = topology.servers();
+        let one_of = |kind| servers.iter().find(|(_, it)| it.server_type() == kind);
         *self = Self {
+            primary: one_of(ServerType::RsPrimary).map(|(address, _)| (*address).clone()),
+            has_secondary: members.len() > 1 && one_of(ServerType::RsSecondary).is_some(),
             members: Some(members),
             topology: serving.then_some(topology),
             writable: serving && writable,

@@ -38,6 +38,7 @@ pub(super) struct Hello {
     pub(super) writable: bool,
     pub(super) secondary: bool,
     pub(super) knows_primary: bool,
+    pub(super) is_router: bool,
     pub(super) took: Duration,
 }
 
@@ -94,6 +95,11 @@ impl Watched {
         self.view.borrow().is_ready(criteria)
     }
 
+    /// Whether it is a set that has a member to elect.
+    pub(super) fn has_secondary(&self) -> bool {
+        self.view.borrow().has_secondary
+    }
+
     /// A new client may hear from a secondary first, and would send it reads that prefer the
     /// primary. This waits for the others, but only in the client's first second.
     pub(super) async fn meet_members(&self) {
@@ -119,7 +125,16 @@ impl Watched {
         let needs_primary = !self.direct && *criteria == PRIMARY;
         let mut broken = 0;
         loop {
-            match self.ask(criteria).await {
+            let mut view = self.view.clone();
+            let primary = view.borrow().primary.clone();
+            let is_replaced = |view: &View| primary.is_some() && view.primary != primary;
+            // A primary that has frozen never answers, and the driver waits for it all the same.
+            let asked = tokio::select! {
+                biased;
+                asked = self.ask(criteria) => asked,
+                Ok(()) = async { view.wait_for(is_replaced).await.map(drop) } => continue,
+            };
+            match asked {
                 // It has just stepped down, and the driver is about to hear of it.
                 Ok(hello) if needs_primary && !hello.writable => {}
                 Ok(hello) => return Ok(hello),
@@ -144,6 +159,7 @@ impl Watched {
             writable: reply.get_bool("isWritablePrimary").unwrap_or(false),
             secondary: reply.get_bool("secondary").unwrap_or(false),
             knows_primary: reply.contains_key("primary"),
+            is_router: reply.get_str("msg") == Ok("isdbgrid"),
             took: start.elapsed(),
         })
     }
@@ -156,7 +172,13 @@ impl Watched {
         loop {
             let (dead_end, leaderless) = {
                 let view = view.borrow_and_update();
-                (view.dead_end(start), view.leaderless_for(Instant::now()))
+                // One that is silent is about to be replaced.
+                let awaited =
+                    (view.has_secondary && view.primary.is_some()).then(|| start.elapsed());
+                (
+                    view.dead_end(start),
+                    view.leaderless_for(Instant::now()).or(awaited),
+                )
             };
             if let Some(error) = dead_end {
                 return error;

@@ -13,9 +13,9 @@ use tokio::time::{Instant, timeout};
 
 use super::{
     errors,
-    target::{Target, has_stray_parameter, redact},
+    target::{Target, has_stray_parameter},
 };
-use crate::common::io;
+use crate::common::{io, url::redact};
 
 /// How long a host may stay silent before the next is tried as well.
 const STAGGER: Duration = Duration::from_secs(1);
@@ -54,7 +54,7 @@ fn explain(error: Error, options: &PgConnectOptions) -> Error {
         {
             Error::Configuration(redact(refusal.message()).into())
         }
-        other => other,
+        other => errors::without_user(other, options.get_username()),
     }
 }
 

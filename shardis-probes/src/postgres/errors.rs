@@ -7,6 +7,7 @@ use sqlx::{
     postgres::{PgDatabaseError, PgSeverity},
 };
 
+use super::refusal::LoginRefusal;
 use crate::sql::errors;
 
 /// A pooler gives one code to all of its own errors, so only their words tell them apart. These are
@@ -45,6 +46,9 @@ pub(super) fn classify(error: &Error) -> Fault {
     if is_stray_copy(error) {
         return Fault::Query;
     }
+    if let Some(refusal) = login_refusal(error) {
+        return refusal.fault;
+    }
     errors::classify(error, |error| match poolers_words(error) {
         Some(message) => {
             let says = |words: &[&str]| words.iter().any(|words| message.contains(words));
@@ -67,12 +71,34 @@ fn of_server(error: &Error) -> Option<&PgDatabaseError> {
 }
 
 pub(super) fn code(error: &Error) -> Option<&str> {
-    of_server(error).map(PgDatabaseError::code)
+    let refused = login_refusal(error).map(|refusal| &*refusal.code);
+    refused.or(of_server(error).map(PgDatabaseError::code))
+}
+
+fn login_refusal(error: &Error) -> Option<&LoginRefusal> {
+    error.as_database_error()?.try_downcast_ref()
+}
+
+/// A refused login, with no word of the user: that name may have come from a secret variable, or be
+/// a password in the wrong place.
+pub(super) fn without_user(error: Error, user: &str) -> Error {
+    let Some(refusal) = of_server(&error).filter(|_| !user.is_empty()) else {
+        return error;
+    };
+    let Some(message) = LoginRefusal::conceal(refusal.message(), user) else {
+        return error;
+    };
+    Error::Database(Box::new(LoginRefusal {
+        fault: classify(&error),
+        code: refusal.code().into(),
+        message,
+    }))
 }
 
 /// Whether a pooler has refused a start-up parameter.
 pub(super) fn is_unknown_to_pooler(error: &Error) -> bool {
-    of_server(error).is_some_and(|it| it.message().contains("unsupported startup parameter"))
+    let refusal = error.as_database_error();
+    refusal.is_some_and(|it| it.message().contains("unsupported startup parameter"))
 }
 
 /// For an error in making the URL's settings, which at start-up would have refused the login.

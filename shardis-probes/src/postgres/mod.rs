@@ -14,6 +14,7 @@ mod migrate;
 mod node;
 mod pooler;
 mod probe;
+mod refusal;
 mod reset;
 mod server;
 mod session;

@@ -5,7 +5,7 @@ use std::{iter, sync::Arc};
 use sqlx::{PgPool, postgres::PgConnectOptions};
 
 use super::settings::{SEARCH_PATH, Settings};
-use crate::sql::connect_alike;
+use crate::{common::url::redact, sql::connect_alike};
 
 /// Where a node's connections come from.
 #[derive(Clone)]
@@ -118,7 +118,8 @@ impl Target {
     /// As `host:port/database`, and the schemas that it is set to.
     pub(super) fn address(&self) -> String {
         let database = self.first.get_database();
-        let database = redact(database.unwrap_or(self.first.get_username()));
+        // By default it has the user's name, which may have come from a secret variable.
+        let database = redact(database.unwrap_or_default());
         let settings = self.all_settings().unwrap_or_default();
         match settings.get(SEARCH_PATH) {
             Some(path) => format!("{}/{database} ({})", self.server(), redact(path)),
@@ -139,12 +140,4 @@ pub(super) fn place(options: &PgConnectOptions) -> String {
 pub(super) fn has_stray_parameter(options: &PgConnectOptions) -> bool {
     let database = options.get_database().unwrap_or_default();
     database.contains('=') || options.get_username().contains('=')
-}
-
-/// Hides all that follows an `=`: a parameter that has strayed into a name may be the password.
-pub(super) fn redact(text: &str) -> String {
-    match text.split_once('=') {
-        Some((name, _)) => format!("{name}=***"),
-        None => text.into(),
-    }
 }

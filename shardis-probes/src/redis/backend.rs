@@ -1,12 +1,12 @@
 //! Redis as a cluster sees it.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use redis::RedisError;
-use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
+use shardis_core::{Backend, ConfigError, Effects, Fault, LeaseRequest, Role};
 use tokio::time::Instant;
 
-use super::{Lease, Redis, errors, url};
+use super::{Lease, Redis, errors, greeting, node::Reach};
 
 impl Backend for Redis {
     type Lease = Lease;
@@ -17,9 +17,20 @@ impl Backend for Redis {
     }
 
     async fn lease_for(&self, request: LeaseRequest) -> Result<Lease, RedisError> {
-        let connections = self.connections();
-        let link = connections.shared(request).await?;
-        Ok(Lease::new(link, Arc::clone(connections)))
+        let (link, server) = match self.reach() {
+            Reach::One(server) => (server.shared(request.is_write()).await?, Arc::clone(server)),
+            Reach::Group(group) => Box::pin(group.link(request)).await?,
+        };
+        Ok(Lease::new(link, server, request))
+    }
+
+    fn effects(lease: &mut Lease) -> Option<Effects> {
+        Some(lease.effects.insert(Effects::default()).clone())
+    }
+
+    fn may_be_applied(&self, _: &RedisError, _: Fault) -> bool {
+        // The lease has followed each request.
+        false
     }
 
     fn classify(error: &RedisError) -> Fault {
@@ -27,17 +38,32 @@ impl Backend for Redis {
     }
 
     fn diagnose(&self, error: &RedisError) -> Fault {
-        let fault = errors::classify(error);
+        let fault = match errors::is_moved(error) {
+            true => Fault::WrongRole,
+            false => errors::classify(error),
+        };
         // After a failover the host name may lead to the new primary, while open connections
         // still reach the old one.
-        if fault == Fault::WrongRole && self.connections().renew() {
-            self.probe_connection.take();
+        if fault == Fault::WrongRole && error.code().is_some() {
+            self.reach().all().iter().for_each(|server| server.retire());
         }
         fault
     }
 
+    fn doubt_role(&self) {
+        if let (Reach::One(server), true) = (self.reach(), self.is_replica.load(Relaxed)) {
+            server.retire();
+        }
+    }
+
     async fn is_callers_own(&self, error: &RedisError, since: Instant) -> bool {
-        errors::is_of_a_connection(error) && !self.connections().breaks.any_since(since)
+        // From a primary of a Redis Cluster, it means that the key was routed wrongly.
+        if let (Reach::One(server), true) = (self.reach(), errors::is_moved(error))
+            && let Ok(link) = server.shared(false).await
+        {
+            return greeting::role(&mut link.connection()).await != Some(Role::Replica);
+        }
+        errors::is_of_a_connection(error) && !self.breaks.any_since(since)
     }
 
     fn may_be_stale(&self, error: &RedisError) -> bool {
@@ -49,13 +75,14 @@ impl Backend for Redis {
     }
 
     fn address(&self) -> Option<String> {
-        Some(url::address(&self.connector.info))
+        Some(self.shown())
     }
 
     fn is_same(&self, other: &Self) -> bool {
         // A client's certificates cannot be read back.
         let opaque = self.from_client && self.connector.uses_tls();
         !opaque
+            && self.sentinels == other.sentinels
             && self.from_client == other.from_client
             && self.connector.is_same(&other.connector)
             && self.dedicated_connections == other.dedicated_connections
@@ -72,7 +99,12 @@ impl Backend for Redis {
             "dedicated_connections must be at least 1"
         } else if has_root && self.from_client {
             "tls_root_certificate cannot be used with from_client; set it on the client"
-        } else if has_root && !connector.uses_tls() {
+        } else if self.has_stray_option {
+            "sentinel_login and sentinel_tls need a URL that starts with `redis+sentinel://`"
+        } else if has_root
+            && !connector.uses_tls()
+            && !self.sentinels.as_ref().is_some_and(|it| it.uses_tls)
+        {
             "tls_root_certificate needs a URL that starts with `rediss://`"
         } else {
             return self.probe.validate();
@@ -81,7 +113,9 @@ impl Backend for Redis {
     }
 
     async fn close(&self) {
-        self.probe_connection.close();
-        self.connections().close();
+        match self.reach() {
+            Reach::One(server) => server.close(),
+            Reach::Group(group) => group.close(),
+        }
     }
 }

@@ -1,141 +1,146 @@
-//! A node's connections for calls: the shared one, and the limit on dedicated ones.
+//! One server's connections: two that calls share, those that one call has alone, and the probe's.
 
-use std::{io, sync::Arc, time::Duration};
-
-use futures::{
-    FutureExt,
-    future::{BoxFuture, Shared},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
 };
+
 use parking_lot::Mutex;
-use redis::{RedisError, RedisResult};
-use shardis_core::LeaseRequest;
-use tokio::sync::{Semaphore, TryAcquireError};
-use tokio_util::task::AbortOnDropHandle;
+use redis::{RedisResult, Value, aio::MultiplexedConnection};
+use shardis_core::{Effects, time::after};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout_at},
+};
 
 use super::{
     Dedicated,
     connector::Connector,
-    errors::{self, noted},
-    link::Link,
+    errors,
+    link::{Link, REPLICA_HOLDS_FOR},
+    request::Request,
+    shared::Shared,
 };
-use crate::common::breaks::Breaks;
+use crate::common::{breaks::Breaks, kept::Kept};
 
-/// Keeps a stream of writes to a replica from becoming a stream of connects.
-const RENEW_AFTER: Duration = Duration::from_secs(1);
-
-type Connecting = Shared<BoxFuture<'static, RedisResult<Arc<Link>>>>;
-
-#[derive(Clone)]
-enum State {
-    /// To `Connecting` at the next call.
-    Down,
-    /// To `Up`, or to `Down` on a failure. Every caller waits for this one attempt.
-    Connecting(Connecting),
-    /// To `Connecting` once a call finds the link unfit.
-    Up(Arc<Link>),
-    Closed,
-}
+/// A call stops waiting for a dedicated connection once none has been given out for this long.
+const STANDSTILL: Duration = Duration::from_secs(5);
 
 pub(super) struct Connections {
-    connector: Connector,
-    state: Arc<Mutex<State>>,
+    pub(super) connector: Connector,
+    /// For reads, and for writes: a write that is held holds up all behind it.
+    shared: [Shared; 2],
+    /// Idle connections for commands that must be alone, and the limit on those in use.
+    spare: Mutex<Vec<Link>>,
+    alone: Semaphore,
     dedicated: Arc<Semaphore>,
+    dedicated_count: AtomicU64,
+    pub(super) probe: Kept<MultiplexedConnection>,
+    retired: Mutex<Option<Instant>>,
     pub(super) breaks: Arc<Breaks>,
 }
 
 impl Connections {
-    pub(super) fn new(connector: Connector, dedicated: usize) -> Self {
+    pub(super) fn new(connector: Connector, dedicated: usize, breaks: Arc<Breaks>) -> Self {
+        let limit = dedicated.min(Semaphore::MAX_PERMITS);
         Self {
             connector,
-            state: Arc::new(Mutex::new(State::Down)),
-            dedicated: Arc::new(Semaphore::new(dedicated.min(Semaphore::MAX_PERMITS))),
-            breaks: Arc::default(),
+            shared: Default::default(),
+            spare: Mutex::default(),
+            alone: Semaphore::new(limit),
+            dedicated: Arc::new(Semaphore::new(limit)),
+            dedicated_count: AtomicU64::new(0),
+            probe: Kept::new(),
+            retired: Mutex::default(),
+            breaks,
         }
     }
 
-    pub(super) async fn shared(&self, request: LeaseRequest) -> RedisResult<Arc<Link>> {
-        let seen = self.state.lock().clone();
-        let unfit = match seen {
-            State::Up(link) if link.is_fit(request).await => return Ok(link),
-            State::Up(link) => Some(link),
-            _ => None,
-        };
-        let connecting = {
-            let mut state = self.state.lock();
-            match &*state {
-                State::Closed => return Err(closed()),
-                State::Connecting(connecting) => connecting.clone(),
-                // Another call has replaced it meanwhile.
-                State::Up(link) if !unfit.is_some_and(|unfit| Arc::ptr_eq(&unfit, link)) => {
-                    return Ok(Arc::clone(link));
+    pub(super) async fn shared(&self, is_write: bool) -> RedisResult<Arc<Link>> {
+        let link = self.shared[usize::from(is_write)].get(&self.connector, is_write);
+        link.await.inspect_err(|error| {
+            // The next probe is to connect as this did.
+            if errors::is_refused_login(error) {
+                self.probe.take();
+            }
+        })
+    }
+
+    /// Runs a request on a connection that nobody else is using, and keeps that for the next.
+    pub(super) async fn alone(
+        &self,
+        request: Request<'_>,
+        effects: Option<&Effects>,
+    ) -> RedisResult<Value> {
+        let _turn = self.alone.acquire().await.map_err(|_| errors::closed())?;
+        let (since, kept) = (Instant::now(), self.spare.lock().pop());
+        let link = match kept {
+            Some(link) if link.is_fit(effects.is_some()).await => link,
+            unfit => {
+                if unfit.is_some() {
+                    self.spare.lock().clear();
                 }
-                State::Up(_) | State::Down => {
-                    let connecting = self.connect();
-                    *state = State::Connecting(connecting.clone());
-                    connecting
-                }
+                Link::new(self.connector.connect_ready().await?)
             }
         };
-        connecting.await
-    }
-
-    /// Connects in a task, so that calls with deadlines shorter than a connect still get there.
-    fn connect(&self) -> Connecting {
-        let (connector, state) = (self.connector.clone(), Arc::downgrade(&self.state));
-        let task = AbortOnDropHandle::new(tokio::spawn(async move {
-            let result = connector.connect_ready().await.map(Link::new).map(Arc::new);
-            if let Some(state) = state.upgrade() {
-                let mut state = state.lock();
-                if matches!(*state, State::Connecting(_)) {
-                    *state = result.clone().map_or(State::Down, State::Up);
-                }
-            }
-            result
-        }));
-        let state = Arc::downgrade(&self.state);
-        let outcome = task.map(move |joined| {
-            joined.unwrap_or_else(|error| {
-                // The task's runtime has ended. The next call may come from another.
-                if let Some(state) = state.upgrade() {
-                    let mut state = state.lock();
-                    if matches!(*state, State::Connecting(_)) {
-                        *state = State::Down;
-                    }
-                }
-                Err(io::Error::other(error).into())
-            })
-        });
-        outcome.boxed().shared()
-    }
-
-    /// Never waits for a slot: inside a call's closure, that time would be held against the node.
-    pub(super) async fn dedicated(&self) -> RedisResult<Dedicated> {
-        let slot = Arc::clone(&self.dedicated).try_acquire_owned();
-        let slot = slot.map_err(|error| match error {
-            TryAcquireError::NoPermits => errors::no_slot(),
-            TryAcquireError::Closed => noted(closed(), &self.breaks),
-        })?;
-        let connected = self.connector.connect().await;
-        let connection = connected.map_err(|error| noted(error, &self.breaks))?;
-        Ok(Dedicated::new(connection, slot, Arc::clone(&self.breaks)))
-    }
-
-    /// Makes the next call connect anew, unless the connection is new. Returns whether it will.
-    pub(super) fn renew(&self) -> bool {
-        let mut state = self.state.lock();
-        let old = matches!(&*state, State::Up(link) if link.age() > RENEW_AFTER);
-        if old {
-            *state = State::Down;
+        let reply = link.send(&mut link.connection(), request, effects).await;
+        let is_current = self.retired.lock().is_none_or(|at| at < since);
+        if is_current && !link.is_broken() && !self.alone.is_closed() {
+            self.spare.lock().push(link);
         }
-        old
+        reply
+    }
+
+    /// Waits in turn, but not so long that the wait would be held against the node.
+    pub(super) async fn dedicated(
+        &self,
+        deadline: Option<Instant>,
+        effects: Option<Effects>,
+    ) -> RedisResult<Dedicated> {
+        let now = Instant::now();
+        let until = after(now, deadline.map_or(Duration::MAX, |at| (at - now) / 4 * 3));
+        let mut waiting = std::pin::pin!(Arc::clone(&self.dedicated).acquire_owned());
+        let slot = loop {
+            let (seen, look) = (
+                self.dedicated_count.load(Relaxed),
+                Instant::now() + STANDSTILL,
+            );
+            match timeout_at(look.min(until), &mut waiting).await {
+                Ok(slot) => break slot.map_err(|_| errors::closed())?,
+                Err(_) if look < until && self.dedicated_count.load(Relaxed) != seen => {}
+                Err(_) => return Err(errors::no_slot()),
+            }
+        };
+        self.dedicated_count.fetch_add(1, Relaxed);
+        let connection = self.connector.connect_ready().await?.connection;
+        Ok(Dedicated::new(
+            connection,
+            slot,
+            Arc::clone(&self.breaks),
+            effects,
+        ))
+    }
+
+    /// Makes the next call and the next probe connect anew, since the address may lead elsewhere by
+    /// now. Not often, or a stream of writes to a replica would become a stream of connects.
+    pub(super) fn retire(&self) {
+        let mut retired = self.retired.lock();
+        if retired.is_none_or(|at| at.elapsed() > REPLICA_HOLDS_FOR) {
+            *retired = Some(Instant::now());
+            self.shared.iter().for_each(Shared::retire);
+            self.spare.lock().clear();
+            self.probe.take();
+        }
     }
 
     pub(super) fn close(&self) {
         self.dedicated.close();
-        *self.state.lock() = State::Closed;
+        self.alone.close();
+        self.shared.iter().for_each(Shared::close);
+        self.spare.lock().clear();
+        self.probe.close();
     }
-}
-
-fn closed() -> RedisError {
-    io::Error::new(io::ErrorKind::NotConnected, "the node has been shut down").into()
 }

@@ -4,25 +4,34 @@ use std::{
     fs::File,
     io::{self, Read},
     path::PathBuf,
+    sync::Arc,
     time::Duration,
 };
 
+use futures::future::OptionFuture;
+use parking_lot::Mutex;
 use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, RedisError,
     RedisResult, TlsCertificates, Value, aio::MultiplexedConnection,
 };
 use rustls::crypto::{CryptoProvider, ring};
-use shardis_core::Fault;
-use tokio::{net::TcpStream, task::spawn_blocking, time::timeout};
+use shardis_core::{Fault, Role};
+use tokio::{
+    net::TcpStream,
+    task::spawn_blocking,
+    time::{Instant, timeout},
+};
 
 use super::{
-    errors,
-    info::{self, Info, NEVER_SYNCED},
+    errors, greeting,
+    info::{Info, NEVER_SYNCED},
 };
 use crate::common::io::{connect_timed_out, describe};
 
 /// How long a server that hung up on us gets to say why.
 const FAREWELL: Duration = Duration::from_millis(250);
+/// For how long new connections are made as to a proxy, before that is tested again.
+const PROXY_HOLDS_FOR: Duration = Duration::from_secs(60);
 /// Many times the size of all the public authorities together.
 const LARGEST_PEM: u64 = 16 << 20;
 
@@ -31,6 +40,16 @@ pub(super) struct Connector {
     pub(super) info: ConnectionInfo,
     pub(super) timeout: Duration,
     pub(super) root_certificate: Option<PathBuf>,
+    /// When the address was found to be a proxy's, which hangs up at any command that has no key.
+    proxy_since: Arc<Mutex<Option<Instant>>>,
+}
+
+pub(super) struct Greeted {
+    pub(super) connection: MultiplexedConnection,
+    pub(super) is_replica: bool,
+    pub(super) took: Duration,
+    /// Why it would refuse every command, or answer that no key exists.
+    unfitness: Option<RedisError>,
 }
 
 impl Connector {
@@ -41,7 +60,21 @@ impl Connector {
             info: info.set_tcp_settings(tcp),
             timeout: Duration::from_secs(5),
             root_certificate: None,
+            proxy_since: Arc::default(),
         }
+    }
+
+    /// With the same login and options, for another server.
+    pub(super) fn at(&self, address: ConnectionAddr) -> Self {
+        Self {
+            info: self.info.clone().set_addr(address),
+            proxy_since: Arc::default(),
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn is_proxy(&self) -> bool {
+        self.proxy_since.lock().is_some()
     }
 
     pub(super) fn uses_tls(&self) -> bool {
@@ -62,33 +95,84 @@ impl Connector {
             && self.root_certificate == other.root_certificate
     }
 
-    pub(super) async fn connect(&self) -> RedisResult<MultiplexedConnection> {
-        self.in_time(self.open()).await
-    }
-
-    /// As [`connect`](Self::connect), and fails if the server would refuse every command. A write
-    /// then fails before it is sent, and its outcome is known. It also fails on a replica that has
-    /// never synced, whose empty answers would pass for true until the probes had ejected it.
-    pub(super) async fn connect_ready(&self) -> RedisResult<MultiplexedConnection> {
+    pub(super) async fn connect(&self) -> RedisResult<Greeted> {
         self.in_time(async {
-            let mut connection = self.open().await?;
-            let (ping, mut beside) = (redis::cmd("PING"), connection.clone());
-            let (pong, text) =
-                tokio::join!(ping.exec_async(&mut connection), info::read(&mut beside));
-            match pong {
-                Err(error) if matches!(errors::classify(&error), Fault::Node | Fault::Config) => {
-                    Err(error)
-                }
-                _ if text.is_ok_and(|text| Info(&text).never_synced()) => {
-                    Err(io::Error::other(NEVER_SYNCED).into())
-                }
-                _ => Ok(connection),
+            if self
+                .proxy_since
+                .lock()
+                .is_some_and(|at| at.elapsed() < PROXY_HOLDS_FOR)
+            {
+                return self.greet(true).await;
             }
+            // Twice over, since a server that restarts hangs up once too.
+            let mut plain = None;
+            for _ in 0..2 {
+                match self.greet(false).await {
+                    Err(error)
+                        if error.is_connection_dropped() && !error.is_connection_refusal() =>
+                    {
+                        plain = Some(self.greet(true).await.map_err(|_| error)?);
+                    }
+                    greeted => {
+                        self.proxy_since.lock().take_if(|_| greeted.is_ok());
+                        return greeted;
+                    }
+                }
+            }
+            *self.proxy_since.lock() = Some(Instant::now());
+            plain.ok_or_else(errors::closed)
         })
         .await
     }
 
-    async fn in_time<T>(&self, connecting: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {
+    /// As [`connect`](Self::connect), and fails if the server would refuse every command. A write
+    /// then fails before it is sent. It also fails on a replica that has never synced, whose empty
+    /// answers would pass for true until the probes had ejected it.
+    pub(super) async fn connect_ready(&self) -> RedisResult<Greeted> {
+        let mut greeted = self.connect().await?;
+        greeted.unfitness.take().map_or(Ok(greeted), Err)
+    }
+
+    async fn greet(&self, is_proxy: bool) -> RedisResult<Greeted> {
+        let (start, mut connector) = (Instant::now(), self.clone());
+        if is_proxy {
+            let login = self.info.redis_settings().clone().set_skip_set_lib_name();
+            connector.info = connector.info.set_redis_settings(login);
+        }
+        let mut connection = connector.open().await?;
+        let (ping, mut beside) = (redis::cmd("PING"), connection.clone());
+        let about = OptionFuture::from((!is_proxy).then(|| greeting::read(&mut beside)));
+        let (pong, about) = tokio::join!(ping.exec_async(&mut connection), about);
+        let text = match (&pong, about.transpose()) {
+            (Err(error), _) if error.is_io_error() => return Err(error.clone()),
+            (Ok(()), Err(error)) if error.is_io_error() => return Err(error),
+            (_, about) => about.ok().flatten().unwrap_or_default().0,
+        };
+        let info = Info(&text);
+        // Or a replica of a Redis Cluster sends every read to its primary.
+        if info.is_cluster() {
+            connection
+                .send_packed_command(&redis::cmd("READONLY"))
+                .await?;
+        }
+        let is_unfit =
+            |error: &RedisError| matches!(errors::classify(error), Fault::Node | Fault::Config);
+        let is_empty = || {
+            info.never_synced()
+                .then(|| io::Error::other(NEVER_SYNCED).into())
+        };
+        Ok(Greeted {
+            connection,
+            is_replica: info.role() == Some(Role::Replica),
+            took: start.elapsed(),
+            unfitness: pong.err().filter(is_unfit).or_else(is_empty),
+        })
+    }
+
+    pub(super) async fn in_time<T>(
+        &self,
+        connecting: impl Future<Output = RedisResult<T>>,
+    ) -> RedisResult<T> {
         // Boxed, to keep the driver's large future out of every caller's.
         let waited = shardis_core::client::wait(self.timeout, Box::pin(connecting)).await;
         waited
@@ -96,7 +180,7 @@ impl Connector {
             .unwrap_or_else(|| Err(connect_timed_out(self.timeout).into()))
     }
 
-    async fn open(&self) -> RedisResult<MultiplexedConnection> {
+    pub(super) async fn open(&self) -> RedisResult<MultiplexedConnection> {
         // The driver's own limits, 500 ms for a reply, would cut a call's deadline short.
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(None)
@@ -113,7 +197,7 @@ impl Connector {
         }
     }
 
-    async fn client(&self) -> RedisResult<Client> {
+    pub(super) async fn client(&self) -> RedisResult<Client> {
         // The driver asks rustls for the process's provider, which panics if the build has two
         // and nobody has chosen.
         if self.uses_tls() && CryptoProvider::get_default().is_none() {
@@ -121,7 +205,7 @@ impl Connector {
             #[allow(deprecated)]
             let _ = ring::default_provider().install_default();
         }
-        let Some(path) = self.root_certificate.clone() else {
+        let Some(path) = self.root_certificate.clone().filter(|_| self.uses_tls()) else {
             return Client::open(self.info.clone());
         };
         let unreadable = |cause| misconfigured("cannot read the root certificate", cause);

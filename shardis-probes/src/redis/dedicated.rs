@@ -4,12 +4,16 @@ use std::{fmt, sync::Arc};
 
 use futures::TryFutureExt;
 use redis::{
-    Cmd, Pipeline, RedisFuture, Value,
+    Cmd, Pipeline, RedisFuture, RedisResult, Value,
     aio::{ConnectionLike, MultiplexedConnection},
 };
+use shardis_core::Effects;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{errors::noted, link::garbled_as_broken};
+use super::{
+    errors::noted,
+    request::{Request, many},
+};
 use crate::common::breaks::Breaks;
 
 /// A connection that no other call uses, for blocking commands and `WATCH`. It comes from
@@ -22,6 +26,7 @@ use crate::common::breaks::Breaks;
 pub struct Dedicated {
     connection: MultiplexedConnection,
     breaks: Arc<Breaks>,
+    effects: Option<Effects>,
     _slot: Arc<OwnedSemaphorePermit>,
 }
 
@@ -30,19 +35,25 @@ impl Dedicated {
         connection: MultiplexedConnection,
         slot: OwnedSemaphorePermit,
         breaks: Arc<Breaks>,
+        effects: Option<Effects>,
     ) -> Self {
         Self {
             connection,
             breaks,
+            effects,
             _slot: Arc::new(slot),
         }
+    }
+
+    pub(super) async fn send(&mut self, request: Request<'_>) -> RedisResult<Value> {
+        let reply = request.send(&mut self.connection, self.effects.as_ref());
+        reply.await.map_err(|error| noted(error, &self.breaks))
     }
 }
 
 impl ConnectionLike for Dedicated {
     fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
-        let request = self.connection.send_packed_command(command);
-        Box::pin(request.map_err(|error| noted(garbled_as_broken(error), &self.breaks)))
+        Box::pin(self.send(Request::One(command)))
     }
 
     fn req_packed_commands<'a>(
@@ -51,10 +62,10 @@ impl ConnectionLike for Dedicated {
         offset: usize,
         count: usize,
     ) -> RedisFuture<'a, Vec<Value>> {
-        let request = self
-            .connection
-            .send_packed_commands(pipeline, offset, count);
-        Box::pin(request.map_err(|error| noted(garbled_as_broken(error), &self.breaks)))
+        Box::pin(
+            self.send(Request::Many(pipeline, offset, count))
+                .map_ok(many),
+        )
     }
 
     fn get_db(&self) -> i64 {

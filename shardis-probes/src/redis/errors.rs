@@ -14,6 +14,63 @@ pub(super) fn no_slot() -> RedisError {
     (ErrorKind::Client, "overloaded", NO_SLOT.to_owned()).into()
 }
 
+const NO_PRIMARY: &str = "no primary";
+const ODD_TEXT: &str = "the server refused the command, in words that are not UTF-8";
+
+pub(super) fn no_primary(why: String) -> RedisError {
+    (
+        ErrorKind::Client,
+        NO_PRIMARY,
+        format!("{NO_PRIMARY}: {why}"),
+    )
+        .into()
+}
+
+pub(super) fn closed() -> RedisError {
+    io::Error::new(io::ErrorKind::NotConnected, "the node has been shut down").into()
+}
+
+/// The driver has one kind for a reply that is cut short, for an error that quotes a binary key, and
+/// for a value that the caller asked for as the wrong type. Only before any conversion can they be
+/// told apart.
+pub(super) fn of_reply(error: RedisError) -> RedisError {
+    match error.kind() {
+        ErrorKind::Parse if error.to_string().contains("utf-8") => {
+            (ErrorKind::Client, "refused", ODD_TEXT.to_owned()).into()
+        }
+        ErrorKind::Parse => io::Error::other("the reply was cut short or garbled").into(),
+        _ => error,
+    }
+}
+
+/// The driver has then dropped the connection.
+pub(super) fn is_odd_text(error: &RedisError) -> bool {
+    error.detail() == Some(ODD_TEXT)
+}
+
+pub(super) fn is_moved(error: &RedisError) -> bool {
+    root(error).code() == Some("MOVED")
+}
+
+pub(super) fn is_refused_login(error: &RedisError) -> bool {
+    classify(error) == Fault::Config
+}
+
+/// Whether a script that ends in this error has written nothing: it was not run, or the server has
+/// refused its first write. Once it has written, memory and replicas no longer stop it.
+pub(super) fn precedes_a_scripts_writes(code: &str, detail: &str) -> bool {
+    let was_not_run = matches!(code, "NOSCRIPT" | "NOPERM" | "MOVED" | "ASK" | "CROSSSLOT");
+    let words = [
+        "Error compiling script",
+        "Function not found",
+        "Number of keys",
+        "wrong number of arguments for 'eval",
+    ];
+    was_not_run
+        || by_code(code, Some(detail)) != Fault::Query
+        || words.iter().any(|it| detail.starts_with(it))
+}
+
 pub(super) fn classify(error: &RedisError) -> Fault {
     let error = &root(error);
     let by_code = error.code().map(|code| by_code(code, error.detail()));
@@ -21,6 +78,9 @@ pub(super) fn classify(error: &RedisError) -> Fault {
         (ErrorKind::AuthenticationFailed, None | Some(Fault::Query)) => Fault::Config,
         (_, Some(fault)) => fault,
         (ErrorKind::Client, _) if error.detail() == Some(NO_SLOT) => Fault::Overloaded,
+        (ErrorKind::Client, _) if error.detail().is_some_and(|it| it.starts_with(NO_PRIMARY)) => {
+            Fault::WrongRole
+        }
         (ErrorKind::Io, _) => Fault::Node,
         (ErrorKind::InvalidClientConfig | ErrorKind::RESP3NotSupported, _) => Fault::Config,
         _ => Fault::Query,
@@ -50,7 +110,10 @@ fn by_code(code: &str, detail: Option<&str>) -> Fault {
         "ERR" if detail.is_some_and(|text| text.starts_with("max number of clients")) => {
             Fault::Overloaded
         }
-        "READONLY" => Fault::WrongRole,
+        "READONLY" | "REDIRECT" => Fault::WrongRole,
+        "UNBLOCKED" if detail.is_some_and(|text| text.contains("state changed")) => {
+            Fault::WrongRole
+        }
         "TRYAGAIN" => Fault::Transient,
         _ => Fault::Query,
     }
@@ -79,8 +142,15 @@ pub(super) fn describe(error: &RedisError) -> String {
         return common::io::describe(io);
     }
     match (error.code(), error.detail()) {
+        // A user's name may have come from a variable, or be a password in the wrong place.
+        (Some("NOPERM"), Some(detail)) if detail.contains(" has no ") => {
+            let rest = detail.rsplit(" has no ").next().unwrap_or_default();
+            format!("NOPERM this user has no {rest}")
+        }
         (Some(code), Some(detail)) => format!("{code} {detail}"),
-        (None, Some(NO_SLOT)) => NO_SLOT.to_owned(),
+        (None, Some(own)) if matches!(own, NO_SLOT | ODD_TEXT) || own.starts_with(NO_PRIMARY) => {
+            own.to_owned()
+        }
         _ => error.to_string().replace(" - InvalidClientConfig", ""),
     }
 }

@@ -33,19 +33,40 @@ impl Info<'_> {
         } else {
             ProbeOutcome::degraded(troubles.join("; "))
         };
-        match self.text("role") {
-            Some("master") => outcome.with_role(Role::Primary),
-            Some("slave" | "replica") => outcome.with_role(Role::Replica),
-            _ => outcome,
+        self.add_role(outcome)
+    }
+
+    pub(super) fn role(&self) -> Option<Role> {
+        match self.text("role")? {
+            "master" => Some(Role::Primary),
+            "slave" | "replica" => Some(Role::Replica),
+            _ => None,
         }
+    }
+
+    /// To an outcome that has none.
+    pub(super) fn add_role(&self, outcome: ProbeOutcome) -> ProbeOutcome {
+        let is_empty = self.text("uptime_in_seconds").is_some() && !self.has_keys();
+        match outcome.role().or(self.role()) {
+            Some(Role::Primary) if is_empty => outcome.with_role(Role::Primary).without_data(),
+            Some(role) => outcome.with_role(role),
+            None => outcome,
+        }
+    }
+
+    pub(super) fn is_cluster(&self) -> bool {
+        self.is("cluster_enabled", "1")
+    }
+
+    fn has_keys(&self) -> bool {
+        let mut fields = self.fields();
+        fields.any(|(name, value)| name.starts_with("db") && value.starts_with("keys="))
     }
 
     /// Whether this is a replica that would say of every key that there is none. One that has
     /// loaded keys from its own disk is only stale.
     pub(super) fn never_synced(&self) -> bool {
-        let has_keys =
-            |(name, value): (&str, &str)| name.starts_with("db") && value.starts_with("keys=");
-        self.is("master_link_down_since_seconds", "-1") && !self.fields().any(has_keys)
+        self.is("master_link_down_since_seconds", "-1") && !self.has_keys()
     }
 
     /// How much of its primary's stream a linked replica has received, and how much it has applied.

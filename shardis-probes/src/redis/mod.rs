@@ -6,12 +6,17 @@ mod connections;
 mod connector;
 mod dedicated;
 mod errors;
+mod examine;
+mod greeting;
 mod info;
 mod lease;
 mod link;
 mod node;
 mod probe;
 mod replica;
+mod request;
+mod sentinel;
+mod shared;
 mod url;
 
 #[doc(no_inline)]

@@ -30,6 +30,7 @@ pub(crate) struct Attempt<B> {
     stage: Stage,
     /// Whether how it ends is of use in choosing among nodes.
     is_compared: bool,
+    has_slot: bool,
 }
 
 /// A whole word: with a byte, each move of an attempt is made in odd pieces, which stalls.
@@ -59,8 +60,17 @@ impl<B: Backend> Attempt<B> {
             span: attempt_span(&leg.call.span, node.health.id()),
             began,
             stage: Stage::Asking,
+            has_slot: true,
             is_compared: leg.call.access == Access::Read && leg.shard.nodes.len() > 1,
         }
+    }
+
+    /// Reports the failure of a call that never came to take a slot.
+    #[cold]
+    pub(super) fn unready(choice: Choice<'_, B>, leg: Leg<'_, B>, error: B::Error) -> Miss {
+        let mut attempt = Self::begin(leg, choice);
+        attempt.has_slot = false;
+        attempt.failed(attempt.node.backend.diagnose(&error), error)
     }
 
     /// Asks the node's leave again, if it was ejected while this call waited.
@@ -204,7 +214,9 @@ impl<B> Drop for Attempt<B> {
             self.end(Fault::Node.as_str(), Some("ejected during the call"));
         }
         self.end("cancelled", None);
-        self.node.gate.leave();
+        if self.has_slot {
+            self.node.gate.leave();
+        }
     }
 }
 

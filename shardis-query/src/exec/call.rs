@@ -87,7 +87,7 @@ impl<B> Call<B> {
         }
         // A bare `Notify`: the token would take another lock at every poll.
         let mut cancelled = pin!(self.engine.cancelling.notified());
-        let mut timer = pin!(sleep_until(after(self.started, self.step())));
+        let mut timer = pin!(sleep_until(after(self.started, self.first_step())));
         let (was_cancelled, mut watch) = (self.engine.is_cancelled(), Watch::default());
         poll_fn(|cx| match work.as_mut().poll(cx) {
             Poll::Ready(output) => Poll::Ready(Ok(output)),
@@ -97,6 +97,16 @@ impl<B> Call<B> {
             _ => self.poll_deadline(timer.as_mut(), &mut watch, cx).map(Err),
         })
         .await
+    }
+
+    /// A timer that is due before all others costs the runtime a system call. With the default
+    /// timeout, half of it is later than the next probe.
+    #[inline]
+    fn first_step(&self) -> Duration {
+        match self.options.timeout {
+            long if long >= Duration::from_secs(5) => long / 2,
+            _ => self.step(),
+        }
     }
 
     /// The timer rings this often, so that no stall long enough to matter goes unseen.

@@ -91,6 +91,15 @@ fn weigh<B: Backend>(
                 let cause = format!("{} is a replica", node.health.id());
                 return Err(GapReason::skipped(SkipReason::NoPrimary, cause));
             }
+            let is_empty = node.health.rank().0;
+            if let Some(other) = shard
+                .successor_of(index)
+                .filter(|it| is_empty && !it.health.rank().0)
+            {
+                let (own, other) = (node.health.id(), other.health.id());
+                let cause = format!("{own} is empty, and claims to be primary beside {other}");
+                return Err(GapReason::skipped(SkipReason::TwoPrimaries, cause));
+            }
             freshness::check(leg, index)?;
         }
         let ticket = admit(node, options)?;
@@ -162,7 +171,15 @@ fn best<B>(shard: &Shard<B>, preference: ReadPreference, tried: Tried) -> Option
             _ => !is_primary,
         };
         let serves = node.health.status().serves();
-        (fitness, unwanted, serves, cost, fastrand::u8(..))
+        let is_replaced = shard.successor_of(index).is_some();
+        (
+            is_replaced,
+            fitness,
+            unwanted,
+            serves,
+            cost,
+            fastrand::u8(..),
+        )
     };
     (0..shard.nodes.len())
         .filter(|index| !tried.has(*index))

@@ -1,6 +1,8 @@
 //! How far a leg has got, and how much time it has.
 
 use std::{
+    future::poll_fn,
+    pin::pin,
     sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
@@ -57,6 +59,20 @@ impl Progress {
     #[inline]
     pub(crate) fn is_prompt(&self) -> bool {
         self.is_prompt.load(Relaxed)
+    }
+
+    /// Runs `wait`, and notes if that has kept the leg waiting.
+    #[inline]
+    pub(crate) async fn awaiting<T>(&self, wait: impl Future<Output = T>) -> T {
+        let mut wait = pin!(wait);
+        poll_fn(|cx| {
+            let polled = wait.as_mut().poll(cx);
+            if polled.is_pending() {
+                self.set(Phase::Unsent);
+            }
+            polled
+        })
+        .await
     }
 
     pub(crate) fn stop(&self, stop: Stop) {

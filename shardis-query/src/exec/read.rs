@@ -219,6 +219,15 @@ where
         let node = &**choice.node;
         let mut given_up = pin!(node.health.given_up());
         let mut read = pin!(async {
+            let request = || {
+                leg.call
+                    .options
+                    .read_request()
+                    .with_deadline(leg.deadline())
+            };
+            if let Err(error) = leg.progress.awaiting(node.backend.ready(request())).await {
+                return Err(Attempt::unready(choice, leg, error));
+            }
             let (index, queueing) = (choice.index, take_slot(leg, choice.node));
             let has_queued = queueing.is_some();
             if let Some(queueing) = queueing {
@@ -232,12 +241,7 @@ where
             let timed = Timed::new(&mut attempt, leg, has_queued);
             let mut fresh = false;
             let value = loop {
-                let request = leg
-                    .call
-                    .options
-                    .read_request()
-                    .with_deadline(leg.deadline());
-                let mut lease = match node.backend.lease_for(request).await {
+                let mut lease = match node.backend.lease_for(request()).await {
                     Ok(lease) => lease,
                     Err(error) => return Err(timed.failed(node.backend.diagnose(&error), error)),
                 };

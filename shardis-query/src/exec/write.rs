@@ -29,6 +29,10 @@ where
 
     async fn run(self, leg: Leg<'_, B>, choice: Choice<'_, B>) -> Outcome<T, B> {
         let (call, backend) = (leg.call, &*choice.node.backend);
+        let request = LeaseRequest::write().with_deadline(call.deadline);
+        if let Err(error) = leg.progress.awaiting(backend.ready(request)).await {
+            return Err(Attempt::unready(choice, leg, error));
+        }
         let queueing = take_slot(leg, choice.node);
         let has_queued = queueing.is_some();
         if let Some(queueing) = queueing {
@@ -43,7 +47,6 @@ where
             }
             timed.failed(fault, error)
         };
-        let request = LeaseRequest::write().with_deadline(call.deadline);
         let mut lease = match backend.lease_for(request).await {
             Ok(lease) => lease,
             Err(error) => return Err(fail(timed, backend.diagnose(&error), error)),
@@ -56,7 +59,7 @@ where
             return Err(call.timed_out().into());
         }
         leg.progress.set(Phase::Sent);
-        let conclusion = B::conclusion(&mut lease);
+        let (conclusion, effects) = (B::conclusion(&mut lease), B::effects(&mut lease));
         let mut written = timed.within_span(pin!((self.0)(lease))).await;
         if let Some(conclusion) = conclusion {
             written = conclusion.run(written.is_ok()).await.and(written);
@@ -68,7 +71,8 @@ where
             }
             Err(error) => {
                 let fault = timed.blame(&error).await;
-                let is_unknown = backend.may_be_applied(&error, fault);
+                let is_unknown =
+                    backend.may_be_applied(&error, fault) || effects.is_some_and(|it| it.any());
                 let mut miss = fail(timed, fault, error);
                 miss.reason = match miss.reason {
                     GapReason::Failed { cause, .. } | GapReason::Overloaded { cause }

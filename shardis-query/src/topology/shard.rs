@@ -49,6 +49,19 @@ impl<B> Shard<B> {
         }
     }
 
+    /// The node that has the better claim to be primary than this one, if there is such a rival. A
+    /// primary that was replaced while it was away has missed writes, or has lost everything.
+    pub(crate) fn successor_of(&self, index: usize) -> Option<&Node<B>> {
+        let health = &self.nodes[index].health;
+        if health.role() != Some(Role::Primary) {
+            return None;
+        }
+        let rank = |node: &Node<B>| (!node.health.claims_primary(), node.health.rank());
+        let rivals = self.nodes.iter().filter(|it| it.health.claims_primary());
+        let best = rivals.min_by_key(|node| rank(node))?;
+        (rank(best) < rank(&self.nodes[index])).then_some(best)
+    }
+
     /// After trouble with the primary: asks for probes, so that a promotion is soon seen.
     pub(crate) fn doubt_roles(&self)
     where

@@ -14,6 +14,16 @@ pub(crate) fn find(name: &str, preferred: impl IntoIterator<Item = PathBuf>) -> 
         .unwrap_or_else(|| panic!("`{name}` is not installed; run tests/run.sh, which installs it"))
 }
 
+/// Finds `name` on `PATH`, or else where tests/install.sh puts it: in this folder of the user's cache.
+pub(crate) fn find_or_cached(name: &str, folder: &str) -> PathBuf {
+    let set = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+    let home = || Some(PathBuf::from(set("HOME")?).join(".cache"));
+    let cache = set("XDG_CACHE_HOME").map(PathBuf::from).or_else(home);
+    let cached = cache.map(|cache| cache.join("shardis").join(folder).join("bin"));
+    let path = set("PATH").unwrap_or_default();
+    find(name, std::env::split_paths(&path).chain(cached))
+}
+
 /// What a short command prints, trimmed, or `None` if it fails.
 pub(crate) fn output(command: &mut Command) -> Option<String> {
     let output = command.stdin(Stdio::null()).output().ok()?;

@@ -18,7 +18,7 @@ use shardis::{Availability, Cluster, Coverage, Error, ErrorKind, GapReason, Shar
 use super::{
     SHARDS,
     ledger::{BUCKET, Claim, Fate, Ledger, Question, Row, rows_of},
-    stores::Store,
+    stores::Calls,
 };
 
 /// All that the clients of one store have seen.
@@ -53,13 +53,13 @@ impl Books {
     }
 }
 
-pub(super) struct Clients<S: Store> {
+pub(super) struct Clients<S: Calls> {
     pub(super) cluster: Cluster<S::Backend>,
     books: Mutex<Books>,
     stopped: AtomicBool,
 }
 
-impl<S: Store> Clients<S> {
+impl<S: Calls> Clients<S> {
     pub(super) fn new(cluster: Cluster<S::Backend>) -> Arc<Self> {
         Arc::new(Self {
             cluster,

@@ -4,6 +4,7 @@
 
 mod arena;
 mod clients;
+mod failovers;
 mod faults;
 mod ledger;
 mod stores;
@@ -30,14 +31,37 @@ fn setting(name: &str) -> Option<u64> {
     Some(number.unwrap_or_else(|_| panic!("{name} must be a whole number, not `{text}`")))
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "needs Postgres, MongoDB and Redis"]
-async fn no_write_or_answer_is_wrong_while_servers_fail() {
+/// The seed and the length of the run.
+fn settings() -> (u64, u64) {
     let seed = setting("SHARDIS_CHAOS_SEED").unwrap_or_else(|| fastrand::u32(..).into());
     let seconds = setting("SHARDIS_CHAOS_SECONDS").unwrap_or(20);
     // First, so that it shows with a failure of any kind.
     println!("SHARDIS_CHAOS_SEED={seed} SHARDIS_CHAOS_SECONDS={seconds}");
+    (seed, seconds)
+}
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs MongoDB and Redis"]
+async fn no_write_or_answer_is_wrong_while_primaries_change() {
+    let (seed, seconds) = settings();
+    let until = || {
+        (
+            Instant::now() + Duration::from_secs(seconds),
+            Rng::with_seed(seed),
+        )
+    };
+    let (mongo, redis) = join!(
+        Box::pin(failovers::on_mongo(until())),
+        Box::pin(failovers::on_redis(until()))
+    );
+    let breaches = [mongo, redis].concat().join("\n");
+    assert!(breaches.is_empty(), "with seed {seed}:\n{breaches}");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs Postgres, MongoDB and Redis"]
+async fn no_write_or_answer_is_wrong_while_servers_fail() {
+    let (seed, seconds) = settings();
     let mut rng = Rng::with_seed(seed);
     let (mut postgres, mut mongo, mut redis) = join!(
         Box::pin(Arena::<PostgresServer>::start(rng.fork())),

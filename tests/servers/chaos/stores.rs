@@ -21,16 +21,14 @@ use shardis_harness::{MongoServer, PostgresServer, Proxy, RedisServer, Server};
 
 use super::ledger::{BUCKET, Row, rows_of};
 
-type Lease<S> = <<S as Store>::Backend as Backend>::Lease;
-type Outcome<S, T> = Result<T, <<S as Store>::Backend as Backend>::Error>;
+type Lease<S> = <<S as Calls>::Backend as Backend>::Lease;
+type Outcome<S, T> = Result<T, <<S as Calls>::Backend as Backend>::Error>;
 
 /// Rows in one reply of a stream, where the client chooses: few, so that a fault can come between.
 const BATCH: usize = 32;
 
 /// A server on which an acknowledged write survives a kill.
-pub(super) trait Store: std::ops::Deref<Target = Server> + Sized + 'static {
-    type Backend: Backend;
-
+pub(super) trait Store: std::ops::Deref<Target = Server> + Calls {
     const NAME: &str;
     /// Bytes that only the request of a write holds.
     const WRITE_MARK: &str;
@@ -41,6 +39,11 @@ pub(super) trait Store: std::ops::Deref<Target = Server> + Sized + 'static {
 
     /// Every row on the server, read without the library or the proxy.
     async fn dump(&self) -> Vec<Row>;
+}
+
+/// What the clients do on a store.
+pub(super) trait Calls: Sized + 'static {
+    type Backend: Backend;
 
     /// Appends rows of one bucket, in one request.
     fn add(db: Lease<Self>, rows: Vec<Row>) -> impl Future<Output = Outcome<Self, ()>> + Send;
@@ -61,8 +64,6 @@ fn parse(lines: &str) -> Vec<Row> {
 const SELECT: &str = "select n from entries where n >= $1 and n < $2 order by n";
 
 impl Store for PostgresServer {
-    type Backend = Postgres;
-
     const NAME: &str = "Postgres";
     const WRITE_MARK: &str = "a new entry";
 
@@ -80,6 +81,10 @@ impl Store for PostgresServer {
     async fn dump(&self) -> Vec<Row> {
         parse(&self.sql("select n from entries").await)
     }
+}
+
+impl Calls for PostgresServer {
+    type Backend = Postgres;
 
     async fn add(db: Lease<Self>, rows: Vec<Row>) -> Outcome<Self, ()> {
         let insert = sqlx::query("insert into entries select unnest($1::bigint[]), $2");
@@ -94,13 +99,11 @@ impl Store for PostgresServer {
     }
 }
 
-fn number(entry: Document) -> Row {
+pub(super) fn number(entry: Document) -> Row {
     entry.get_i64("n").unwrap()
 }
 
 impl Store for MongoServer {
-    type Backend = Mongo;
-
     const NAME: &str = "MongoDB";
     const WRITE_MARK: &str = "insert";
 
@@ -129,6 +132,10 @@ impl Store for MongoServer {
         let found = database.collection("entries").find(doc! {}).await.unwrap();
         found.map_ok(number).try_collect().await.unwrap()
     }
+}
+
+impl Calls for MongoServer {
+    type Backend = Mongo;
 
     async fn add(db: Lease<Self>, rows: Vec<Row>) -> Outcome<Self, ()> {
         let entries = db.collection("entries");
@@ -152,9 +159,21 @@ impl Store for MongoServer {
     }
 }
 
-impl Store for RedisServer {
-    type Backend = Redis;
+pub(super) async fn dump_redis(server: &RedisServer, database: usize) -> Vec<Row> {
+    let script = "local all = {}
+        redis.call('SELECT', ARGV[1])
+        for _, key in ipairs(redis.call('KEYS', '*')) do
+            for _, row in ipairs(redis.call('LRANGE', key, 0, -1)) do all[#all + 1] = row end
+        end
+        return all";
+    parse(
+        &server
+            .command(&["EVAL", script, "0", &database.to_string()])
+            .await,
+    )
+}
 
+impl Store for RedisServer {
     const NAME: &str = "Redis";
     const WRITE_MARK: &str = "RPUSH";
 
@@ -167,13 +186,12 @@ impl Store for RedisServer {
     }
 
     async fn dump(&self) -> Vec<Row> {
-        let script = "local all = {}
-            for _, key in ipairs(redis.call('KEYS', '*')) do
-                for _, row in ipairs(redis.call('LRANGE', key, 0, -1)) do all[#all + 1] = row end
-            end
-            return all";
-        parse(&self.command(&["EVAL", script, "0"]).await)
+        dump_redis(self, 0).await
     }
+}
+
+impl Calls for RedisServer {
+    type Backend = Redis;
 
     async fn add(mut db: Lease<Self>, rows: Vec<Row>) -> Outcome<Self, ()> {
         db.rpush(rows[0] / BUCKET, rows).await

@@ -26,6 +26,23 @@ pub(crate) async fn a_write_whose_reply_is_lost_is_unknown_and_applied_once<S: S
     assert_eq!(cluster.key(&1).read(S::notes).await.unwrap(), ["only-once"]);
 }
 
+pub(crate) async fn a_key_is_offered_again_just_when_the_server_has_nothing_of_its_write<
+    S: Store,
+>() {
+    let store = S::start().await;
+    let cluster = probed([store.node()]).await;
+    let refused = cluster.keys([1]).write(|db, _| S::blunder(db)).await;
+    assert_eq!(refused.unwrap_err().coverage().unwrap().unserved([1]), [1]);
+
+    let halfway = cluster
+        .keys([1])
+        .write(|db, _| S::add_and_blunder(db, "half"));
+    let offered = halfway.await.unwrap_err().coverage().unwrap().unserved([1]);
+    let held = cluster.key(&1).read(S::notes).await.unwrap();
+    assert_eq!(offered.len() + held.len(), 1, "{offered:?} and {held:?}");
+    assert_never_blamed(&cluster, "a");
+}
+
 pub(crate) async fn a_reply_cut_short_is_never_taken_for_the_answer<S: Store>() {
     let store = S::start().await;
     let proxy = store.server().proxy().await;

@@ -47,6 +47,12 @@ pub(crate) trait Store: Sized + 'static {
         note: &str,
     ) -> impl Future<Output = Result<(), DriverError<Self>>> + Send;
 
+    /// Makes one request that adds a note, and then fails by the caller's fault.
+    fn add_and_blunder(
+        db: Lease<Self>,
+        note: &str,
+    ) -> impl Future<Output = Result<(), DriverError<Self>>> + Send;
+
     /// The notes, in a reply that holds them all.
     fn notes(
         db: Lease<Self>,
@@ -103,6 +109,7 @@ macro_rules! suite {
             outages::a_shard_that_is_down_at_start_up_delays_no_other,
             outages::a_wrong_password_is_named_and_not_shown,
             calls::a_write_whose_reply_is_lost_is_unknown_and_applied_once,
+            calls::a_key_is_offered_again_just_when_the_server_has_nothing_of_its_write,
             calls::a_reply_cut_short_is_never_taken_for_the_answer,
             calls::a_callers_error_fails_the_call_and_blames_no_node,
             calls::a_closures_own_io_error_blames_no_node,

@@ -59,6 +59,11 @@ impl<const FROM_CLIENT: bool> Store for MongoStore<FROM_CLIENT> {
         super::add(db, note).await
     }
 
+    async fn add_and_blunder(db: Lease, note: &str) -> Result<(), Error> {
+        let twice = [(); 2].map(|()| doc! { "_id": note, "note": note });
+        db.collection("notes").insert_many(twice).await.map(drop)
+    }
+
     async fn notes(db: Lease) -> Result<Vec<String>, Error> {
         super::notes(db).await
     }

@@ -4,6 +4,7 @@ mod conformance;
 mod connecting;
 mod faults;
 mod leases;
+mod outcomes;
 mod sets;
 
 use futures::{FutureExt, TryStreamExt};

@@ -56,6 +56,11 @@ impl<const FROM_POOL: bool, const MODE: usize> Store for PgStore<FROM_POOL, MODE
         query.execute(db).await.map(drop)
     }
 
+    async fn add_and_blunder(db: Lease, note: &str) -> Result<(), Error> {
+        let query = sqlx::query("insert into notes values ($1), ($1::int)").bind(note);
+        query.execute(db).await.map(drop)
+    }
+
     async fn notes(db: Lease) -> Result<Vec<String>, Error> {
         let query = sqlx::query_scalar("select note from notes");
         query.fetch_all(db).await

@@ -1,9 +1,9 @@
-//! The conformance suite, from a URL and from the application's client.
+//! The conformance suite, from a URL, from the application's client, and on Valkey.
 
 use futures::{Stream, stream};
 use shardis::redis::{
     Lease, Redis,
-    redis::{AsyncCommands, Client, RedisError, RedisResult},
+    redis::{self, AsyncCommands, Client, RedisError, RedisResult},
 };
 use shardis_harness::{RedisServer, Server};
 
@@ -13,16 +13,19 @@ use crate::{
 };
 
 /// The client speaks RESP3, so that the suite covers both protocols.
-struct RedisStore<const FROM_CLIENT: bool>(RedisServer);
+struct RedisStore<const FROM_CLIENT: bool, const VALKEY: bool = false>(RedisServer);
 
-impl<const FROM_CLIENT: bool> Store for RedisStore<FROM_CLIENT> {
+impl<const FROM_CLIENT: bool, const VALKEY: bool> Store for RedisStore<FROM_CLIENT, VALKEY> {
     type Backend = Redis;
 
     const PASSWORD: &str = RedisServer::PASSWORD;
     const WRONG_PASSWORD: &str = "WRONGPASS";
 
     async fn start() -> Self {
-        let server = RedisServer::start().await;
+        let builder = RedisServer::builder();
+        let server = if VALKEY { builder.valkey() } else { builder }
+            .start()
+            .await;
         server.command(&["SET", "text", "not a list"]).await;
         Self(server)
     }
@@ -42,13 +45,21 @@ impl<const FROM_CLIENT: bool> Store for RedisStore<FROM_CLIENT> {
         } else {
             Redis::new(url).unwrap()
         };
-        // Calls past this limit are refused, not queued, so it is above any scenario's concurrency.
+        // Calls past this limit give up after a while, so it is above any scenario's concurrency.
         let node = node.dedicated_connections(POOL.max(50));
         node.connect_timeout(NEVER).degraded_after(NEVER)
     }
 
     async fn add(mut db: Lease, note: &str) -> RedisResult<()> {
         db.rpush("notes", note).await
+    }
+
+    async fn add_and_blunder(mut db: Lease, note: &str) -> RedisResult<()> {
+        let mut both = redis::pipe();
+        both.rpush("notes", note)
+            .rpush("text", note)
+            .exec_async(&mut db)
+            .await
     }
 
     async fn notes(mut db: Lease) -> RedisResult<Vec<String>> {
@@ -81,4 +92,8 @@ mod from_url {
 
 mod from_client {
     crate::conformance::suite!(super::RedisStore<true>, "needs Redis");
+}
+
+mod valkey {
+    crate::conformance::suite!(super::RedisStore<false, true>, "needs Valkey");
 }

@@ -68,7 +68,10 @@ async fn blocked_calls_are_limited_and_hold_up_no_other() {
     let push = async {
         let blocked = async || server.info("blocked_clients").await == "1";
         eventually("the pop blocks", blocked).await;
-        let second = cluster.key(&1).write(|db| db.dedicated());
+        let second = cluster
+            .key(&1)
+            .timeout(SHORT * 20)
+            .write(|db| db.dedicated());
         let error = second.await.unwrap_err();
         assert_kind!(error, Overloaded);
         assert_says(&error, "all dedicated connections are in use");

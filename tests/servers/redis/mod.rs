@@ -2,7 +2,10 @@
 
 mod conformance;
 mod connecting;
+mod failover;
 mod leases;
+mod neighbours;
+mod outcomes;
 mod probes;
 
 use shardis::{

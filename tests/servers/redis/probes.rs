@@ -116,7 +116,10 @@ async fn a_user_who_may_not_read_info_is_served_and_can_probe_otherwise() {
 
     let custom = node_at(&url)
         .probe_with(|db| Box::pin(async { db.ping().await.map(|()| ProbeOutcome::healthy()) }));
-    assert_eq!(custom.probe().await, ProbeOutcome::healthy());
+    assert_eq!(
+        custom.probe().await,
+        ProbeOutcome::healthy().with_role(Role::Primary)
+    );
 }
 
 #[tokio::test]

@@ -11,6 +11,7 @@ use super::{
     split::{malformed, split},
 };
 use crate::{
+    common::url::redact,
     postgres::{
         pooler::Pooler,
         settings::Settings,
@@ -125,7 +126,7 @@ fn host(
     let options = PgConnectOptions::from_url(&url).map_err(|error| {
         ConfigError::new(format!(
             "malformed Postgres URL: {}",
-            errors::describe(&error)
+            redact(&errors::describe(&error))
         ))
     })?;
     // sqlx would take the word for a file's name, if it came from the environment.

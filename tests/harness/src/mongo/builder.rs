@@ -1,7 +1,6 @@
 //! Configuring and starting a MongoDB server.
 
-use std::path::PathBuf;
-use std::{env, fs};
+use std::fs;
 
 use mongodb::Client;
 use mongodb::bson::doc;
@@ -13,8 +12,7 @@ use crate::server::Launch;
 use crate::tls::Certificates;
 use crate::{Port, Server, program};
 
-/// Where tests/install.sh puts `mongod`, inside the user's cache folder.
-const CACHED: &str = "shardis/mongodb-6.0/bin";
+const CACHED: &str = "mongodb-6.0";
 
 const DEFAULTS: &[&str] = &[
     "--bind_ip=127.0.0.1",
@@ -70,6 +68,32 @@ impl MongoBuilder {
         self
     }
 
+    pub(super) fn flag(mut self, flag: &str) -> Self {
+        self.args.push(flag.into());
+        self
+    }
+
+    pub(super) async fn start_router(mut self, config_servers: &str) -> MongoServer {
+        let (port, sandbox) = (Port::reserve(), Sandbox::new(None, ":"));
+        self.args
+            .extend(DEFAULTS[..2].iter().map(|&arg| arg.to_owned()));
+        self.args.push(format!("--port={}", port.number()));
+        self.args.push(format!("--configdb={config_servers}"));
+        let launch = Launch {
+            program: program::find_or_cached("mongos", CACHED),
+            args: self.args,
+            stop_signal: Signal::TERM,
+            is_ready: |server| server.log().contains("Waiting for connections"),
+        };
+        let server = Server::start(sandbox, port, launch).await;
+        MongoServer {
+            client: connect(&server, false).await,
+            server,
+            login: false,
+            tls: None,
+        }
+    }
+
     /// Starts the server and waits until it accepts clients.
     pub async fn start(self) -> MongoServer {
         let (port, sandbox) = (Port::reserve(), Sandbox::new(None, ":"));
@@ -81,7 +105,7 @@ impl MongoBuilder {
         args.extend(login.then(|| "--auth".to_owned()));
         let tls = self.tls.then(|| offer_tls(&sandbox, &mut args));
         let launch = Launch {
-            program: find_mongod(),
+            program: program::find_or_cached("mongod", CACHED),
             args,
             stop_signal: Signal::TERM,
             is_ready,
@@ -97,15 +121,6 @@ impl MongoBuilder {
             tls,
         }
     }
-}
-
-fn find_mongod() -> PathBuf {
-    let set = |name| env::var_os(name).filter(|value| !value.is_empty());
-    let home = || Some(PathBuf::from(set("HOME")?).join(".cache"));
-    let cache = set("XDG_CACHE_HOME").map(PathBuf::from).or_else(home);
-    let path = set("PATH").unwrap_or_default();
-    let folders = env::split_paths(&path).chain(cache.map(|cache| cache.join(CACHED)));
-    program::find("mongod", folders)
 }
 
 fn offer_tls(sandbox: &Sandbox, args: &mut Vec<String>) -> Certificates {

@@ -1,6 +1,7 @@
 //! MongoDB servers and replica sets.
 
 mod builder;
+mod router;
 mod set;
 
 use std::ops::Deref;
@@ -10,6 +11,7 @@ use mongodb::Client;
 use mongodb::bson::Document;
 
 pub use builder::MongoBuilder;
+pub use router::MongoRouter;
 pub use set::MongoSet;
 
 use crate::tls::Certificates;

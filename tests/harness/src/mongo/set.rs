@@ -20,16 +20,16 @@ impl MongoSet {
 
     /// Starts a set of `size` members, and waits until the first is primary and the rest follow it.
     pub async fn start(size: usize) -> Self {
-        Self::start_from(size, MongoServer::builder()).await
+        Self::start_named(Self::NAME, size, MongoServer::builder()).await
     }
 
     /// As [`start`](Self::start), for a test that will [`roll_oplog`](Self::roll_oplog).
     pub async fn start_forgetful(size: usize) -> Self {
-        Self::start_from(size, MongoServer::builder().forgetful()).await
+        Self::start_named(Self::NAME, size, MongoServer::builder().forgetful()).await
     }
 
-    async fn start_from(size: usize, builder: MongoBuilder) -> Self {
-        let start = |_| tokio::spawn(builder.clone().member_of(Self::NAME).start());
+    pub(super) async fn start_named(name: &str, size: usize, builder: MongoBuilder) -> Self {
+        let start = |_| tokio::spawn(builder.clone().member_of(name).start());
         let starting: Vec<_> = (0..size).map(start).collect();
         let mut members = Vec::new();
         for member in starting {
@@ -40,7 +40,7 @@ impl MongoSet {
         let hosts = set.hosts().into_iter().zip(0..);
         let hosts = hosts.map(|(host, id)| doc! { "_id": id, "host": host });
         let config = doc! {
-            "_id": Self::NAME,
+            "_id": name,
             "members": hosts.collect::<Vec<Document>>(),
             // The election timeout stays at 10 s: a shorter one deposes primaries on a busy machine.
             "settings": { "heartbeatIntervalMillis": 200 },

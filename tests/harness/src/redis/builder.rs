@@ -27,6 +27,7 @@ pub struct RedisBuilder {
     password: Option<String>,
     tls: bool,
     replica: bool,
+    valkey: bool,
 }
 
 impl Default for RedisBuilder {
@@ -36,6 +37,7 @@ impl Default for RedisBuilder {
             password: Some(RedisServer::PASSWORD.to_owned()),
             tls: false,
             replica: false,
+            valkey: false,
         }
     }
 }
@@ -50,6 +52,12 @@ impl RedisBuilder {
     /// Requires this password in place of [`RedisServer::PASSWORD`].
     pub fn password(mut self, password: &str) -> Self {
         self.password = Some(password.to_owned());
+        self
+    }
+
+    /// Runs Valkey in place of Redis.
+    pub fn valkey(mut self) -> Self {
+        self.valkey = true;
         self
     }
 
@@ -78,7 +86,10 @@ impl RedisBuilder {
 
     /// Starts the server and waits until it accepts clients.
     pub async fn start(self) -> RedisServer {
-        let program = program::find("redis-server", []);
+        let program = match self.valkey {
+            true => program::find_or_cached("valkey-server", "valkey-9"),
+            false => program::find("redis-server", []),
+        };
         let (port, sandbox) = (Port::reserve(), Sandbox::new(None, ":"));
         let tls = self
             .tls

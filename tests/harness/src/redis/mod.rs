@@ -1,6 +1,7 @@
 //! Redis servers.
 
 mod builder;
+mod sentinel;
 
 use std::ops::Deref;
 use std::path::Path;
@@ -9,6 +10,7 @@ use std::process::Stdio;
 use tokio::process::Command;
 
 pub use builder::RedisBuilder;
+pub use sentinel::RedisGroup;
 
 use crate::tls::Certificates;
 use crate::wait::PATIENCE;
