@@ -133,3 +133,31 @@ async fn a_failure_on_the_first_shard_spares_the_others_and_says_what_to_do() {
     assert_says(checked, "behind a pooler in transaction mode");
     assert_eq!(code, 0);
 }
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn each_schema_is_migrated_by_itself_whatever_follows_it_in_the_path() {
+    let server = PostgresServer::start().await;
+    let path = |id: &str| {
+        if id == "a" {
+            "public".into()
+        } else {
+            format!("{id},public")
+        }
+    };
+    let project = project(|id| format!("{}?options=-csearch_path%3D{}", server.url(), path(id)));
+    let folder = project.path();
+    migrate(folder, "--shard a", 0).await;
+    assert_says(migrate(folder, "", 1).await, "the schema b does not exist");
+
+    server.sql("create schema b; create schema c").await;
+    assert_says(migrate(folder, "", 0).await, "[4/4]");
+    assert_eq!(
+        server.sql("select count(*) from b.orders, c.orders").await,
+        "0"
+    );
+
+    let halves = "begin; create table half (); commit; begin; select 1 / 0; commit;";
+    fs::write(folder.join("3_halves.sql"), halves).unwrap();
+    assert_says(migrate(folder, "", 1).await, "may have stayed");
+}

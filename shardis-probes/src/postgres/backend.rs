@@ -89,7 +89,7 @@ impl Backend for Postgres {
     }
 
     fn describe(error: &Error) -> String {
-        sql::errors::describe(error)
+        errors::describe(error)
     }
 
     fn address(&self) -> Option<String> {

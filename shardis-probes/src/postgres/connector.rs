@@ -31,6 +31,14 @@ const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(500);
 /// How long it is believed that a pooler is in session mode, or that its mode cannot be told.
 const MODE_HOLDS_FOR: Duration = Duration::from_secs(30);
 
+/// sqlx gives its own at start-up, which wins over the URL's.
+const TIME_ZONE: &str = "timezone";
+/// A pooler that has logged a client in and then says nothing for this long has no connection for it.
+const STALL: Duration = Duration::from_millis(250);
+
+/// Closes an idle connection of this process, if that may help, and says whether it did.
+pub(super) type GiveWay<'a> = &'a (dyn Fn() -> bool + Sync);
+
 /// The options that only Postgres has.
 #[derive(Clone, Default)]
 pub(super) struct Extras {
@@ -112,7 +120,11 @@ impl Connector {
 
     /// Makes a connection that belongs to no pool. One that `is_to_be_shared` can later be handed
     /// to a node that differs only in its `search_path`.
-    pub(super) async fn connect(&self, is_to_be_shared: bool) -> Result<(Session, Survey), Error> {
+    pub(super) async fn connect(
+        &self,
+        is_to_be_shared: bool,
+        give_way: GiveWay<'_>,
+    ) -> Result<(Session, Survey), Error> {
         let target = &*self.source.target();
         let login = match &self.extras.credentials {
             Some(provider) => Some(self.options.in_time(provider.fetch()).await?),
@@ -121,7 +133,8 @@ impl Connector {
         let among_hosts = |wanted| {
             let login = login.as_ref();
             self.order.first(target, move |host| {
-                let connecting = self.connect_at(target, host, login, wanted, is_to_be_shared);
+                let connecting =
+                    self.connect_at(target, host, login, wanted, is_to_be_shared, give_way);
                 self.options.in_time(Box::pin(connecting))
             })
         };
@@ -140,6 +153,7 @@ impl Connector {
         login: Option<&Credentials>,
         wanted: Wanted,
         is_to_be_shared: bool,
+        give_way: GiveWay<'_>,
     ) -> Result<(Session, Survey), Error> {
         let mut host = login.map_or_else(|| host.clone(), |login| login.apply(host.clone()));
         if let Source::Own(_) = self.source {
@@ -164,9 +178,23 @@ impl Connector {
                     self.starts_plainly.store(true, Relaxed);
                     continue;
                 }
+                Err(error)
+                    if host.get_options().is_some() && errors::is_unknown_to_pooler(&error) =>
+                {
+                    let why = "the pooler refuses start-up options; give them in a URL, and not \
+                               through PgConnectOptions or PGOPTIONS";
+                    return Err(Error::Configuration(why.into()));
+                }
                 connected => connected?,
             };
-            let (mut session, survey) = self.meet(Wire::Own(connection), &options, None).await?;
+            let mut meeting = std::pin::pin!(self.meet(Wire::Own(connection), &options, None));
+            let mut patience = STALL;
+            let (mut session, survey) = loop {
+                match tokio::time::timeout(patience, &mut meeting).await {
+                    Ok(met) => break met?,
+                    Err(_) => patience = if give_way() { STALL } else { STALL / 16 },
+                }
+            };
             let found = session.identity;
             if let Some(objection) = wanted.objection(found.is_standby, found.is_read_only) {
                 session.close().await;
@@ -206,6 +234,8 @@ impl Connector {
             owner: self.id,
             kin: None,
             is_tainted: false,
+            token: fastrand::u64(..),
+            knows_types: false,
             wrap: None,
         };
         let (identity, survey) = self.greeter.greet(&mut session, known).await?;
@@ -238,7 +268,7 @@ impl Connector {
         Ok((session, survey))
     }
 
-    fn presumed_mode(&self) -> Option<Pooler> {
+    pub(super) fn presumed_mode(&self) -> Option<Pooler> {
         let found = || self.mode.lock().and_then(|(mode, _)| mode);
         self.extras.pooler.or_else(found)
     }
@@ -290,10 +320,12 @@ impl Connector {
         let is_plain = session.pooler != Pooler::None || self.starts_plainly.load(Relaxed);
         let watch = self.greeter.watch().map(|(name, _)| name);
         let is_missing = |(name, _): &(&str, &str)| {
-            is_plain || Some(*name) == watch || (session.kin.is_some() && *name == SEARCH_PATH)
+            is_plain
+                || [watch, Some(TIME_ZONE)].contains(&Some(*name))
+                || (session.kin.is_some() && *name == SEARCH_PATH)
         };
         let own = settings::script(self.settings().filter(is_missing), false);
-        format!("{}{own}", session.inherited)
+        settings::script(session.inherited.iter(), false) + &own
     }
 
     /// Behind a transaction pooler, each lease does this for itself.
@@ -301,7 +333,7 @@ impl Connector {
         if session.pooler == Pooler::Transaction {
             return Ok(());
         }
-        if session.kin.is_some() {
+        if session.kin.is_some() || self.settings().any(|(name, _)| name == TIME_ZONE) {
             let script = AssertSqlSafe(self.restore(session));
             session.execute(script).await.map_err(errors::of_settings)?;
         }

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::{
     connector::Connector,
-    effects, errors,
+    effects, errors, last,
     lender::Lender,
     migrate,
     pooler::Pooler,
@@ -64,7 +64,11 @@ impl Driver for PgDriver {
             return self.lender.borrow(pool, &self.connector, request).await;
         }
         let is_to_be_shared = self.member.budget(purpose).has_run_short();
-        let (session, survey) = self.connector.connect(is_to_be_shared).await?;
+        let give_way = || self.member.give_way();
+        let (session, survey) = self.connector.connect(is_to_be_shared, &give_way).await?;
+        if survey.is_pooled && self.connector.presumed_mode() != Some(Pooler::Transaction) {
+            self.member.found_session_pooler();
+        }
         if let Some(((_, started), room)) = session.identity.process.zip(survey.room) {
             self.member.found(started, room);
         }
@@ -162,7 +166,7 @@ impl Driver for PgDriver {
             Pooler::Session => process.map(|(pid, started)| Trace::Lent(pid, started)),
             Pooler::Transaction => {
                 let wrap = session.wrap.as_ref().filter(|wrap| wrap.is_write);
-                wrap.map(|wrap| Trace::Commit(wrap.token))
+                wrap.map(|_| Trace::Commit(session.token))
             }
         }
     }
@@ -207,7 +211,7 @@ impl Driver for PgDriver {
         statement: Statement<Postgres>,
     ) -> BoxStream<'_, Result<Item<Postgres>, Error>> {
         match session.wrap {
-            Some(_) => wrap::fetch_many(session, statement),
+            Some(_) => last::fetch_many(session, statement),
             None => (&mut **session).fetch_many(statement),
         }
     }

@@ -42,6 +42,9 @@ const POOLERS: [(Fault, &[&str]); 3] = [
     ),
 ];
 
+/// Ends the refusal of a lease that left its transaction, after which statements commit by themselves.
+pub(super) const ESCAPED: &str = "a lease cannot run COMMIT or ROLLBACK by hand; use begin()";
+
 pub(super) fn classify(error: &Error) -> Fault {
     if is_stray_copy(error) {
         return Fault::Query;
@@ -117,7 +120,10 @@ pub(super) fn may_be_applied(error: &Error, fault: Fault) -> bool {
         Some(error) if poolers_words(error).is_some() => {
             matches!(fault, Fault::Node | Fault::Query)
         }
-        _ => fault == Fault::Node,
+        _ => {
+            fault == Fault::Node
+                || matches!(error, Error::InvalidArgument(why) if why.ends_with(ESCAPED))
+        }
     }
 }
 
@@ -130,6 +136,10 @@ pub(super) enum Staleness {
 }
 
 pub(super) fn staleness(error: &Error) -> Option<Staleness> {
+    if let Error::ColumnDecode { source, .. } = error {
+        let is_outdated = source.to_string().contains("mismatch of composite type");
+        return is_outdated.then_some(Staleness::Possible);
+    }
     let error = of_server(error)?;
     match error.code() {
         "0A000" if error.routine() == Some("RevalidateCachedQuery") => Some(Staleness::Sure),
@@ -179,7 +189,19 @@ pub(super) fn is_stray_copy(error: &Error) -> bool {
 
 /// Whether this is the refusal of a write, by a standby or by a read-only transaction.
 pub(super) fn is_read_only(error: &Error) -> bool {
-    code(error) == Some("25006")
+    of_server(error).is_some_and(|error| match error.code() {
+        "0A000" => error.message().ends_with("read-write mode during recovery"),
+        code => code == "25006",
+    })
+}
+
+/// With a hint where the server's words would mislead.
+pub(super) fn describe(error: &Error) -> String {
+    let text = errors::describe(error);
+    match code(error) == Some("25001") && text.contains("SET TRANSACTION") {
+        true => text + "; behind a transaction pooler, use begin_with",
+        false => text,
+    }
 }
 
 #[cfg(test)]

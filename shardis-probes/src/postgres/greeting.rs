@@ -7,7 +7,7 @@ use std::sync::{
 
 use sqlx::{AssertSqlSafe, Error, Executor, PgConnection, Row, postgres::PgRow};
 
-use super::errors;
+use super::{errors, settings::Settings};
 
 /// The setting that makes the server stop a query whose socket has closed. Not a start-up option:
 /// poolers refuse those that they do not know.
@@ -24,8 +24,7 @@ const ROOM: &str = "current_setting('max_connections')::int \
     - current_setting('superuser_reserved_connections')::int \
     - coalesce(current_setting('reserved_connections', true)::int, 0)";
 
-const INHERITED: &str = "(select coalesce(string_agg( \
-        format('select pg_catalog.set_config(%L, %L, false);', name, current_setting(name)), ''), '') \
+const INHERITED: &str = "(select coalesce(string_agg(name || '=' || current_setting(name), chr(1)), '') \
     from (select name from pg_settings where source = 'session' \
         and name <> 'client_connection_check_interval' \
         union all select 'role' where current_setting('role') <> 'none') inherited)";
@@ -43,8 +42,8 @@ pub(super) struct Survey {
     pub(super) is_pooled: bool,
     /// How many clients the server allows.
     pub(super) room: Option<usize>,
-    /// Statements that bring back what a pooler had set on the server's connection.
-    pub(super) inherited: Arc<str>,
+    /// What was already set on the server's connection, by a pooler or by another of its clients.
+    pub(super) inherited: Arc<Settings>,
 }
 
 /// Remembers what the server has refused to be asked.
@@ -125,13 +124,18 @@ fn read(row: &PgRow, known: Option<Survey>) -> Result<(Identity, Survey), Error>
         None => Survey {
             is_pooled,
             room: usize::try_from(row.try_get_unchecked(5).unwrap_or(-1_i64)).ok(),
-            inherited: if is_pooled {
-                row.try_get_unchecked(6)?
-            } else {
-                ""
-            }
-            .into(),
+            inherited: match is_pooled {
+                true => Arc::new(inherited(row.try_get_unchecked(6)?)),
+                false => Arc::default(),
+            },
         },
     };
     Ok((identity, survey))
+}
+
+fn inherited(list: &str) -> Settings {
+    let pairs = list.split('\u{1}').filter_map(|it| it.split_once('='));
+    Settings(Vec::from_iter(
+        pairs.map(|(name, value)| (name.to_ascii_lowercase(), value.into())),
+    ))
 }

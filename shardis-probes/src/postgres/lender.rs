@@ -97,7 +97,7 @@ impl Lender {
             let trust = if full() { TRUST_WHEN_FULL } else { TRUST };
             let mut reached = self.reached.lock().await;
             if reached.is_none_or(|at| at.elapsed() > trust) {
-                match connector.connect(false).await {
+                match connector.connect(false, &|| false).await {
                     Ok((session, _)) => session.close().await,
                     // The server is up, and a full pool needs no new connection from it.
                     Err(cause) if errors::classify(&cause) == Fault::Overloaded && full() => {}

@@ -9,6 +9,7 @@ mod driver;
 mod effects;
 mod errors;
 mod greeting;
+mod last;
 mod lender;
 mod migrate;
 mod node;
@@ -22,6 +23,7 @@ mod settings;
 mod signs;
 mod standby;
 mod target;
+mod types;
 mod url;
 mod wrap;
 

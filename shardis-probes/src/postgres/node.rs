@@ -267,12 +267,13 @@ impl Postgres {
         let mut retries = 0..1;
         while held.session().pooler == Pooler::Transaction && held.session().wrap.is_none() {
             let opened = held.run(|driver, session| {
-                Box::pin(wrap::open(
-                    &driver.connector,
-                    session,
-                    request.is_write(),
-                    None,
-                ))
+                Box::pin(async move {
+                    wrap::open(&driver.connector, session, request.is_write(), None).await?;
+                    match purpose {
+                        Purpose::Calls => super::types::show(session).await,
+                        Purpose::Probes => Ok(()),
+                    }
+                })
             });
             if let Err(error) = opened.await {
                 if errors::classify(&error) != shardis_core::Fault::Node || retries.next().is_none()

@@ -6,7 +6,7 @@ use super::{
     connector::Connector,
     errors,
     pooler::Pooler,
-    session::{DEALLOCATE, RESET, Session},
+    session::{DEALLOCATE, DISCARD, RESET, Session},
 };
 
 /// Says whether it could. The settings of `after_connect` cannot be told from a caller's, so all
@@ -15,8 +15,8 @@ pub(super) async fn reset(connector: &Connector, session: &mut Session) -> Resul
     // The two times are equal only in the first message of a transaction. A blind `ROLLBACK` would
     // put a warning in the server's log each time.
     let script = format!(
-        "{RESET} {} select transaction_timestamp() = statement_timestamp(), {DEALLOCATE}, \
-         count(*) filter (where not from_sql) from pg_catalog.pg_prepared_statements",
+        "{RESET} {DISCARD} {} select transaction_timestamp() = statement_timestamp(), \
+         {DEALLOCATE}, count(*) filter (where not from_sql) from pg_catalog.pg_prepared_statements",
         connector.restore(session)
     );
     let row = match last_row(session, &script).await {
@@ -49,6 +49,7 @@ async fn last_row(session: &mut Session, script: &str) -> Result<PgRow, Error> {
 pub(super) async fn take_over(connector: &Connector, session: &mut Session) -> Result<bool, Error> {
     // Each schema has its own types, which sqlx knows by name alone.
     session.clear_cached_statements().await?;
+    session.knows_types = false;
     if session.pooler == Pooler::Transaction {
         return Ok(true);
     }

@@ -4,7 +4,7 @@ use std::{
     collections::{BTreeMap, HashMap},
     sync::{
         Arc, Weak,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -21,6 +21,8 @@ pub(super) struct Servers<D: Driver>(Mutex<BTreeMap<String, Weak<Server<D>>>>);
 struct Server<D: Driver> {
     budgets: [Arc<Budget<D>>; 2],
     members: Mutex<HashMap<u64, Needs>>,
+    /// Its pool may be smaller than the budget, and it never says that it is full.
+    is_session_pooler: AtomicBool,
 }
 
 #[derive(Clone, Copy)]
@@ -54,6 +56,7 @@ impl<D: Driver> Servers<D> {
                 let server = Arc::new(Server {
                     budgets: [Budget::unlimited(), Budget::unlimited()],
                     members: Mutex::default(),
+                    is_session_pooler: AtomicBool::new(false),
                 });
                 all.retain(|_, server| server.strong_count() > 0);
                 all.insert(address, Arc::downgrade(&server));
@@ -87,6 +90,20 @@ impl<D: Driver> Server<D> {
 impl<D: Driver> Member<D> {
     pub(super) fn budget(&self, purpose: Purpose) -> &Arc<Budget<D>> {
         &self.server.budgets[purpose as usize]
+    }
+
+    pub(super) fn found_session_pooler(&self) {
+        self.server.is_session_pooler.store(true, Relaxed);
+    }
+
+    /// Makes room in a session pooler that keeps a new connection waiting. Says whether it could.
+    pub(super) fn give_way(&self) -> bool {
+        let Server {
+            budgets,
+            is_session_pooler,
+            ..
+        } = &*self.server;
+        is_session_pooler.load(Relaxed) && budgets.iter().any(|budget| budget.shrink())
     }
 
     pub(super) fn found(&self, started: i64, room: usize) {

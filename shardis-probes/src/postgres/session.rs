@@ -8,12 +8,14 @@ use std::{
 use sqlx::{Connection, Error, PgConnection};
 use tokio::time::Instant;
 
-use super::{borrowed::Borrowed, errors, greeting::Identity, pooler::Pooler};
+use super::{borrowed::Borrowed, errors, greeting::Identity, pooler::Pooler, settings::Settings};
 
-/// Undoes all that statements can leave on a session, other than prepared statements. Not `DISCARD
-/// ALL`, which would drop those that sqlx still counts on.
-pub(super) const RESET: &str = "reset session authorization; reset role; reset all; close all; \
-    unlisten *; discard temp; discard sequences; select pg_catalog.pg_advisory_unlock_all();";
+pub(super) const RESET: &str = "reset session authorization; reset role; reset all;";
+
+/// Undoes all else that statements can leave on a session, other than prepared statements. Not
+/// `DISCARD ALL`, which would drop those that sqlx still counts on.
+pub(super) const DISCARD: &str = "close all; unlisten *; discard temp; discard sequences; \
+    select pg_catalog.pg_advisory_unlock_all();";
 
 /// A statement that drops what was prepared in SQL, or null.
 pub(super) const DEALLOCATE: &str = "pg_catalog.string_agg( \
@@ -23,7 +25,7 @@ pub(super) struct Session {
     pub(super) wire: Wire,
     pub(super) pooler: Pooler,
     pub(super) identity: Identity,
-    pub(super) inherited: Arc<str>,
+    pub(super) inherited: Arc<Settings>,
     pub(super) opened: Instant,
     /// The id of its node.
     pub(super) owner: u64,
@@ -31,6 +33,10 @@ pub(super) struct Session {
     pub(super) kin: Option<u64>,
     /// A lease may have left state on it.
     pub(super) is_tainted: bool,
+    /// Marks its commits behind a transaction pooler, by which they can be found on the server.
+    pub(super) token: u64,
+    /// sqlx has been shown its node's types.
+    pub(super) knows_types: bool,
     /// The transaction that keeps a pooler from changing its server connection.
     pub(super) wrap: Option<Wrap>,
 }
@@ -43,8 +49,8 @@ pub(super) enum Wire {
 #[derive(Default)]
 pub(super) struct Wrap {
     pub(super) is_write: bool,
-    /// Marks its commit, by which that can be found on the server.
-    pub(super) token: u64,
+    /// The statements that come before and after a `BEGIN` of the caller's, if no hook is needed.
+    pub(super) frame: Option<(String, String)>,
     /// It has settings or a hook, without which no statement may run.
     pub(super) is_set_up: bool,
     /// The caller has run statements in it.

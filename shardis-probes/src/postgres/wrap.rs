@@ -4,20 +4,28 @@
 //! send the second to a server connection that holds another client's statement. A lease hands out
 //! sqlx's own connection, so statements cannot be wrapped one by one.
 
-use futures::{FutureExt, StreamExt, TryStreamExt, stream::BoxStream};
+use futures::{FutureExt, StreamExt};
 use sqlx::{
-    AssertSqlSafe, Connection, Error, Executor, Postgres, SqlSafeStr, SqlStr,
-    postgres::PgTransactionManager,
+    AssertSqlSafe, Connection, Error, Executor, SqlSafeStr, SqlStr, postgres::PgTransactionManager,
 };
-use sqlx_core::{ext::async_stream::TryAsyncStream, transaction::TransactionManager};
+use sqlx_core::transaction::TransactionManager;
 
 use super::{
     connector::Connector,
     errors,
-    session::{DEALLOCATE, RESET, Session, Wrap},
-    settings::{self, literal},
+    session::{DEALLOCATE, DISCARD, RESET, Session, Wrap},
+    settings::{self, Settings, literal},
 };
-use crate::sql::{Item, Statement, text};
+
+/// What PgBouncer sets for each client, on whichever server connection it lends.
+const TRACKED: [&str; 6] = [
+    "application_name",
+    "client_encoding",
+    "datestyle",
+    "intervalstyle",
+    "standard_conforming_strings",
+    "timezone",
+];
 
 /// A `COMMIT` that is not ours runs this cursor's query, and fails with its words. After a
 /// `ROLLBACK` that is not ours, it is missing.
@@ -43,13 +51,6 @@ pub(super) async fn open(
     begin: Option<&str>,
 ) -> Result<(), Error> {
     let has_hook = connector.options.after_connect.is_some();
-    session.wrap = Some(Wrap {
-        is_write,
-        token: fastrand::u64(..),
-        is_set_up: has_hook
-            || connector.settings().count() > connector.greeter.watch().iter().len(),
-        ..Wrap::default()
-    });
     // These are read as a transaction begins, which is too soon for a local setting.
     let mode = |(name, value): (&str, &str)| match name.strip_prefix("default_")? {
         name @ ("transaction_isolation" | "transaction_read_only" | "transaction_deferrable") => {
@@ -58,13 +59,23 @@ pub(super) async fn open(
         _ => None,
     };
     let modes: String = connector.settings().filter_map(mode).collect();
-    let begin_as = match begin {
-        Some(begin) if modes.is_empty() => format!("{begin}\n;"),
-        Some(begin) => format!("begin; {modes} {begin}\n;"),
-        None => format!("begin; {modes}"),
+    let before = match modes.is_empty() {
+        true => String::new(),
+        false => format!("begin; {modes}"),
     };
-    let settings = settings::script(connector.settings(), true);
-    let script = AssertSqlSafe(format!("{begin_as} {settings} {GUARD}")).into_sql_str();
+    let after = settings::script(connector.settings(), true) + GUARD;
+    let script = match begin {
+        Some(begin) => format!("{before} {begin}\n; {after}"),
+        None => format!("begin; {modes} {after}"),
+    };
+    let script = AssertSqlSafe(script).into_sql_str();
+    session.wrap = Some(Wrap {
+        is_write,
+        is_set_up: has_hook
+            || connector.settings().count() > connector.greeter.watch().iter().len(),
+        frame: (!has_hook).then_some((before, after)),
+        ..Wrap::default()
+    });
     // sqlx is left to think that it is in a transaction for good, so that a caller's is a savepoint.
     let begun = match session.is_in_transaction() {
         true => session.execute(script).await.map(drop),
@@ -132,41 +143,44 @@ pub(super) async fn before_begin(
     Ok(())
 }
 
-/// After a closure that failed, only the transactions that it committed are kept.
+/// What a closure ran before it failed is kept, as on a direct connection: it may have committed a
+/// transaction on the connection itself. A statement that failed undoes all since the last mark.
 pub(super) async fn close(session: &mut Session, succeeded: bool) -> Result<(), Error> {
     let Some(&Wrap {
         is_write,
-        has_begun,
+        is_used,
         is_marked,
         ..
     }) = session.wrap.as_ref()
     else {
         return Ok(());
     };
-    if !succeeded && !has_begun {
+    if !succeeded && !is_used {
         // The closure's own error says more. If this fails, the pool tries again.
         let _ = roll_back(session).await;
         return Ok(());
     }
-    let Err(error) = commit(session, !succeeded && is_marked).await else {
+    let Err(error) = commit(session, false).await else {
         return Ok(());
     };
     match errors::code(&error) {
-        Some("25P02") if succeeded => {
-            if is_marked {
-                commit(session, true).await?;
+        Some("25P02") => {
+            // If the mark is missing, its statement failed first, and nothing was left to keep.
+            if is_marked
+                && let Err(error) = commit(session, true).await
+                && errors::code(&error) != Some("3B001")
+            {
+                return Err(error);
             }
-            match is_write {
+            match is_write && succeeded {
                 true => Err(refusal(
                     "a call is one transaction, and a statement in it failed",
                 )),
                 false => Ok(()),
             }
         }
-        Some("34000" | "25P01") if succeeded => {
-            Err(refusal("a lease cannot run ROLLBACK by hand; use begin()"))
-        }
-        Some("25P02" | "34000" | "25P01" | "3B001") => Ok(()),
+        Some("34000" | "25P01") if is_write || succeeded => Err(refusal(errors::ESCAPED)),
+        Some("34000" | "25P01") => Ok(()),
         _ => Err(error),
     }
 }
@@ -174,15 +188,15 @@ pub(super) async fn close(session: &mut Session, succeeded: bool) -> Result<(), 
 async fn commit(session: &mut Session, up_to_mark: bool) -> Result<(), Error> {
     session.drain().await?;
     forget_statements(session).await?;
-    let token = session.wrap.as_ref().map_or(0, |wrap| wrap.token);
     let undo = if up_to_mark {
         format!("rollback to savepoint {MARK};")
     } else {
         String::new()
     };
+    // A commit that fails ends the message before the reset, and gives the connection to others.
     let script = format!(
-        "{} {undo} close shardis_guard; commit; {}",
-        tag(token),
+        "{} {undo} set constraints all immediate; close shardis_guard; commit; {}",
+        tag(session.token),
         leave(session)
     );
     let (mut results, mut done) = (session.execute_many(AssertSqlSafe(script)), 0);
@@ -195,7 +209,7 @@ async fn commit(session: &mut Session, up_to_mark: bool) -> Result<(), Error> {
     drop(results);
     match error {
         None => left(session).await,
-        Some(error) if done < 2 + usize::from(up_to_mark) => return Err(error),
+        Some(error) if done < 3 + usize::from(up_to_mark) => return Err(error),
         // It is committed, and the pool will find out what became of the connection.
         Some(_) => {}
     }
@@ -220,11 +234,8 @@ pub(super) async fn roll_back(session: &mut Session) -> Result<(), Error> {
 fn leave(session: &Session) -> String {
     let mut script = String::new();
     if session.is_tainted {
-        let inherited = &session.inherited;
-        script += &format!(
-            "{RESET} {inherited} do $$ begin execute (select coalesce({DEALLOCATE}, '') \
-             from pg_catalog.pg_prepared_statements); end $$;"
-        );
+        script += DISCARD;
+        script += &reset(&session.inherited);
     }
     if session.is_borrowed() {
         script += "begin";
@@ -232,69 +243,30 @@ fn leave(session: &Session) -> String {
     script
 }
 
+/// Of what was once found set, the pooler's own is put back. The rest may have been another
+/// client's, so it is only kept where it still is.
+fn reset(inherited: &Settings) -> String {
+    let keep = |setting @ (name, value): (&str, &str)| {
+        let set = literal(&settings::script([setting], false));
+        let (key, value) = (literal(name), literal(value));
+        match TRACKED.contains(&name) {
+            true => format!("{set}, "),
+            false => format!("case current_setting({key}, true) when {value} then {set} end, "),
+        }
+    };
+    let kept: String = inherited.iter().map(keep).collect();
+    let block = format!(
+        "declare kept text := pg_catalog.concat({kept}''); begin {RESET} \
+         execute kept || (select coalesce({DEALLOCATE}, '') from pg_catalog.pg_prepared_statements); \
+         end"
+    );
+    format!("do {};", literal(&block))
+}
+
 async fn left(session: &mut Session) {
     // Its pool must get it back with no transaction, by sqlx's count too.
     if !session.is_borrowed() || PgTransactionManager::rollback(session).await.is_ok() {
         let is_nested = PgTransactionManager::get_transaction_depth(session) > 1;
         (session.wrap, session.is_tainted) = (None, is_nested);
-    }
-}
-
-/// Runs a lease's last statement, and ends its transaction.
-pub(super) fn fetch_many(
-    session: &mut Session,
-    statement: Statement<Postgres>,
-) -> BoxStream<'_, Result<Item<Postgres>, Error>> {
-    Box::pin(TryAsyncStream::new(move |out| async move {
-        let is = |test: fn(&Wrap) -> bool| session.wrap.as_ref().is_some_and(test);
-        let (is_write, can_run_alone) = (is(|it| it.is_write), is(|it| !it.is_set_up));
-        let alone =
-            (can_run_alone && statement.has_no_arguments() && !text::is_plain(statement.text()))
-                .then(|| AssertSqlSafe(statement.text().to_owned()));
-        let mut items = match without_commit(statement.text())? {
-            Some(text) => session.fetch_many(AssertSqlSafe(text.to_owned())),
-            None => session.fetch_many(statement),
-        };
-        // A write's rows are held back, since its caller may stop reading before the commit.
-        let mut held = Vec::new();
-        let error = loop {
-            match items.next().await {
-                Some(Ok(item)) if is_write => held.push(item),
-                Some(Ok(item)) => out.r#yield(item).await,
-                end => break end.and_then(Result::err),
-            }
-        };
-        drop(items);
-        let is_first = session.wrap.as_ref().is_some_and(|wrap| !wrap.is_used);
-        match error {
-            None => close(session, true).await?,
-            Some(error) if errors::is_broken(&error) || errors::is_stray_copy(&error) => {
-                return Err(error);
-            }
-            Some(error) => {
-                close(session, false).await?;
-                // As `VACUUM`, it cannot run in a transaction. Unprepared, it takes one exchange.
-                let needs_none = matches!(errors::code(&error), Some("25001" | "2D000"));
-                let text = alone.filter(|_| needs_none && is_first && session.wrap.is_none());
-                held = session.fetch_many(text.ok_or(error)?).try_collect().await?;
-            }
-        }
-        for item in held {
-            out.r#yield(item).await;
-        }
-        Ok(())
-    }))
-}
-
-/// For a text of the form `BEGIN; …; COMMIT`, all but that last word.
-fn without_commit(sql: &str) -> Result<Option<&str>, Error> {
-    if !text::first_word(sql).is_some_and(|word| text::is_any(word, &["begin", "start"])) {
-        return Ok(None);
-    }
-    match text::trim_end(sql).rsplit_once(';') {
-        Some((rest, last)) if text::is_any(last.trim(), &["commit", "end"]) => Ok(Some(rest)),
-        _ => Err(refusal(
-            "a text that starts with BEGIN must end with COMMIT; use begin()",
-        )),
     }
 }

@@ -182,6 +182,19 @@ impl<D: Driver> Budget<D> {
         others > 0
     }
 
+    /// Closes an idle connection, and keeps its seat empty for a while. Says whether there was one.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn shrink(&self) -> bool {
+        let mut state = self.state.lock();
+        let idle = state.take_idle();
+        if idle.is_some() {
+            let others = state.taken.saturating_sub(1);
+            state.cut = Some((others.max(1), after(Instant::now(), FULL_FOR * 5)));
+        }
+        drop(state);
+        idle.is_some()
+    }
+
     /// An idle connection of any pool, for closing.
     pub(super) fn take_idle(&self) -> Option<Idle<D>> {
         self.state.lock().take_idle()

@@ -28,6 +28,13 @@ impl<Db: Database> Statement<Db> {
         self.sql.as_str()
     }
 
+    /// The same, never to be kept prepared.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn transient(mut self) -> Self {
+        self.persistent = false;
+        self
+    }
+
     /// Whether its text is all that there is to it.
     #[cfg(feature = "postgres")]
     pub(crate) fn has_no_arguments(&self) -> bool {

@@ -40,12 +40,12 @@ pub(crate) fn first_word(sql: &str) -> Option<&str> {
 }
 
 /// `None` if the text may hold more than one statement.
-fn only_first_word(sql: &str) -> Option<&str> {
+pub(crate) fn only_first_word(sql: &str) -> Option<&str> {
     first_word(skip_comments(trim_end(sql)).filter(|start| !start.contains(';'))?)
 }
 
 /// The text from its first word on; `None` where databases disagree on where a comment ends.
-fn skip_comments(mut sql: &str) -> Option<&str> {
+pub(crate) fn skip_comments(mut sql: &str) -> Option<&str> {
     loop {
         sql = sql.trim_start_matches(|c: char| c == '(' || c.is_ascii_whitespace());
         let (comment, rest, disputed) = if let Some(line) = sql.strip_prefix("--") {

@@ -11,7 +11,7 @@ const STATE: &str = "pragma temp.schema_version; pragma database_list; select 'a
     pragma recursive_triggers; pragma reverse_unordered_selects; pragma secure_delete; \
     pragma short_column_names; pragma temp_store; pragma trusted_schema; \
     pragma wal_autocheckpoint; pragma writable_schema; \
-    pragma cache_size; pragma journal_mode; pragma synchronous";
+    pragma cache_size; pragma journal_mode; pragma max_page_count; pragma synchronous";
 
 /// Equal for two connections that behave alike.
 pub(super) async fn of(connection: &mut SqliteConnection) -> Result<Vec<String>, Error> {

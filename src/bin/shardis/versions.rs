@@ -23,29 +23,56 @@ pub(crate) trait Sql: FromConfig<Error = sqlx::Error> {
     fn applied(db: Self::Lease) -> impl Future<Output = sqlx::Result<Vec<Applied>>> + Send;
 
     fn migrate(db: Self::Lease, all: &Migrator) -> impl Future<Output = sqlx::Result<()>> + Send;
+
+    /// Of a node's address, the part that names what the migrator locks.
+    fn database(address: &str) -> &str;
 }
 
-macro_rules! sql {
-    ($($store:ty: $is_missing:expr),+) => {$(
-        impl Sql for $store {
-            async fn applied(db: Self::Lease) -> sqlx::Result<Vec<Applied>> {
-                let is_missing: fn(&dyn sqlx::error::DatabaseError) -> bool = $is_missing;
-                match sqlx::query_as(APPLIED).fetch_all(db).await {
-                    Err(sqlx::Error::Database(error)) if is_missing(&*error) => Ok(Vec::new()),
-                    rows => rows,
-                }
-            }
+/// The first schema of the `search_path` if that is missing, and whether the table is in the schema
+/// where sqlx would make it. One further down the path is another shard's.
+const HOME: &str = r#"select case when first not in ('', '$user', '"$user"')
+        and coalesce(current_schema(), '') not in (lower(first), btrim(first, '"')) then first end,
+    to_regclass(quote_ident(current_schema()) || '._sqlx_migrations') is not null
+    from btrim(split_part(current_setting('search_path'), ',', 1)) as first"#;
 
-            async fn migrate(db: Self::Lease, all: &Migrator) -> sqlx::Result<()> {
-                db.migrate(all).await
-            }
+impl Sql for Postgres {
+    async fn applied(mut db: Self::Lease) -> sqlx::Result<Vec<Applied>> {
+        let home: (Option<String>, bool) = sqlx::query_as(HOME).fetch_one(&mut *db).await?;
+        match home {
+            (Some(schema), _) => Err(sqlx::Error::InvalidArgument(format!(
+                "the schema {schema} does not exist, or may not be used; create it first"
+            ))),
+            (None, true) => sqlx::query_as(APPLIED).fetch_all(db).await,
+            (None, false) => Ok(Vec::new()),
         }
-    )+};
+    }
+
+    async fn migrate(db: Self::Lease, all: &Migrator) -> sqlx::Result<()> {
+        db.migrate(all).await
+    }
+
+    fn database(address: &str) -> &str {
+        address.split_once(" (").map_or(address, |(it, _)| it)
+    }
 }
 
-sql! {
-    Postgres: |error| error.code().as_deref() == Some("42P01"),
-    Sqlite: |error| error.message().starts_with("no such table")
+impl Sql for Sqlite {
+    async fn applied(db: Self::Lease) -> sqlx::Result<Vec<Applied>> {
+        match sqlx::query_as(APPLIED).fetch_all(db).await {
+            Err(sqlx::Error::Database(error)) if error.message().starts_with("no such table") => {
+                Ok(Vec::new())
+            }
+            rows => rows,
+        }
+    }
+
+    async fn migrate(db: Self::Lease, all: &Migrator) -> sqlx::Result<()> {
+        db.migrate(all).await
+    }
+
+    fn database(address: &str) -> &str {
+        address
+    }
 }
 
 /// Asks each shard's primary by itself, so that one's error hides no other's answer.

@@ -6,10 +6,12 @@ mod connecting;
 mod faults;
 mod leases;
 mod migrations;
+mod pooled_state;
 mod poolers;
 mod probes;
 mod retiring;
 mod state;
+mod types;
 mod urls;
 
 use shardis::{

@@ -104,22 +104,23 @@ async fn behind_a_transaction_pooler_a_write_that_succeeds_is_there_and_one_that
         (&["commit 1", "rollback 2", "3"], "", "1 3"),
         (&["commit 1", "2", "0"], "check constraint", "1"),
         (&["commit 1", "commit 0"], "check constraint", "1"),
-        (
-            &["by hand: begin", "1", "by hand: commit"],
-            "use begin()",
-            "",
-        ),
-        (&["1", "by hand: rollback"], "use begin()", ""),
+        (&["commit 1", "by value: 0"], "check constraint", "1"),
+        (&["helper 1", "by hand: fail"], "no rows", "1"),
     ] {
         let insert = |n: &str| sqlx::query("insert into t values ($1::int)").bind(n.to_owned());
         let write = cluster.key(&1).write(|mut db| async move {
             for step in steps {
                 match step.rsplit_once(' ') {
+                    Some(("by hand:", "fail")) => return Err(sqlx::Error::RowNotFound),
+                    Some(("by value:", n)) => return insert(n).execute(db).await.map(drop),
                     Some(("by hand:", sql)) => _ = (&mut *db).execute(sql).await?,
                     Some((end, n)) => {
-                        let mut tx = db.begin().await?;
+                        let mut tx = match end {
+                            "helper" => Connection::begin(&mut *db).await?,
+                            _ => db.begin().await?,
+                        };
                         insert(n).execute(&mut *tx).await?;
-                        if end == "commit" {
+                        if end != "rollback" {
                             tx.commit().await?;
                         }
                     }
@@ -140,6 +141,23 @@ async fn behind_a_transaction_pooler_a_write_that_succeeds_is_there_and_one_that
         let found =
             server.sql("with gone as (delete from t returning n) select n from gone order by n");
         assert_eq!(found.await.replace('\n', " "), rows, "{steps:?}");
+    }
+    for (end, rows) in [("commit", "0"), ("rollback", "1")] {
+        let escaped = cluster.key(&1).write(|mut db| async move {
+            for sql in [
+                "begin",
+                "insert into t values (1)",
+                end,
+                "insert into t values (2)",
+            ] {
+                (&mut *db).execute(sql).await?;
+            }
+            Ok(())
+        });
+        let error = escaped.await.unwrap_err();
+        assert_kind!(error, OutcomeUnknown);
+        assert_says(error, "use begin()");
+        assert_eq!(server.sql("select count(*) from t").await, rows);
     }
     assert_never_blamed(&cluster, "a");
 }

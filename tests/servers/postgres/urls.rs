@@ -48,6 +48,7 @@ fn a_parameter_that_cannot_be_honoured_is_refused_by_name() {
         "ssl=yes",
         "sslcrl=revoked.pem",
         "sslmod=require",
+        "sslmode=require&sslmode=",
         "sslmode=require&sslrootcert=system",
         "sslnegotiation=direct",
         "sslpassword=s3cret",
@@ -180,4 +181,33 @@ async fn of_several_hosts_the_first_of_the_wanted_kind_serves_and_a_promotion_is
             .is_ok()
     };
     eventually("writes follow", writes).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_time_zone_holds_and_a_vague_no_does_not_undo_a_demand_for_tls() {
+    let server = PostgresServer::start().await;
+    let url = server.url() + "?options=-c%20TimeZone%3DAsia/Tokyo";
+    let cluster = build([Postgres::new(url).unwrap().pool_size(1)], options());
+    for _ in 0..2 {
+        assert_eq!(
+            select(&cluster, "show timezone").await.unwrap(),
+            "Asia/Tokyo"
+        );
+        execute(&cluster, "set timezone = 'UTC'").await.unwrap();
+    }
+    let plain = ask(server.url() + "?sslmode=verify-full&ssl=false", "select ''").await;
+    assert_says(plain.unwrap_err(), "TLS");
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_standby_that_refuses_a_read_write_transaction_has_the_wrong_role() {
+    let server = PostgresServer::start().await;
+    server.restart_as_standby().await;
+    let cluster = build([super::node(&server)], options());
+    let error = execute(&cluster, "begin read write; commit")
+        .await
+        .unwrap_err();
+    assert_kind!(error, ShardUnavailable);
 }

@@ -98,7 +98,14 @@ impl Parameters {
             };
             // The login's own password comes before the host, and has a clear end.
             follows_password = name.ends_with("password") && (place > 1 || given.len() <= 2);
+            if name == "sslmode" && value.is_empty() {
+                return Err(refused(key, "is empty"));
+            }
+            // A plain yes or no never weakens a mode that has been named.
+            let is_vague = name == "sslmode" && !key.ends_with("mode");
             match all.get_mut(name) {
+                Some(earlier)
+                    if is_vague && (value == "prefer" || earlier.starts_with("verify")) => {}
                 Some(earlier) if name == "options" => *earlier += &format!(" {value}"),
                 _ => drop(all.insert(name, value)),
             }

@@ -16,7 +16,13 @@ pub(super) fn cause(error: &Error) -> String {
 
 pub(super) fn after(error: &Error, migration: &Migration) -> &'static str {
     let was_run = matches!(error.kind(), shardis::ErrorKind::Query);
+    let mut statements = migration.sql.as_str().split([';', '\n']);
+    let commits = statements.any(|it| it.trim().eq_ignore_ascii_case("commit"));
     match reason(error) {
+        _ if commits && !cause(error).contains("transaction pooler") => {
+            "Its file has a COMMIT, so what comes before that may have stayed. Undo that, mend the \
+             cause, and run this command again."
+        }
         Some(GapReason::OutcomeUnknown { .. }) if !migration.no_tx => {
             "It was applied whole or not at all. Once the shard answers, run this command again."
         }

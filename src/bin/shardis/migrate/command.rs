@@ -37,7 +37,7 @@ pub(crate) struct Arguments {
     /// Migrate only this shard. It can be given several times.
     #[arg(long = "shard", value_name = "SHARD")]
     only: Vec<String>,
-    /// How many shards to migrate at once.
+    /// How many databases to migrate at once.
     #[arg(long, value_name = "N", default_value = "4")]
     jobs: NonZeroUsize,
     /// The longest that one migration may take, such as 10m. By default there is no limit.

@@ -2,6 +2,7 @@
 
 use std::{
     cell::{Cell, RefCell},
+    collections::BTreeMap,
     time::{Duration, Instant},
 };
 
@@ -24,10 +25,23 @@ pub(super) struct Run<'a, B> {
 }
 
 impl<B: Sql> Run<'_, B> {
-    /// After a failure, no further migration is begun on any shard.
+    /// After a failure, no further migration is begun on any shard. Shards that share a database
+    /// take turns here, or their wait for its lock would count against the timeout.
     pub(super) async fn migrate(&self, plans: &mut [Plan<'_>], jobs: usize) {
-        let each = |plan| self.migrate_one(plan);
-        stream::iter(plans).for_each_concurrent(jobs, each).await;
+        let (health, mut databases) = (self.cluster.health(), BTreeMap::<_, Vec<_>>::new());
+        for plan in plans {
+            let shard = health.shards().iter().find(|it| *it.id() == plan.shard);
+            let address = shard.and_then(|it| it.nodes().first()?.address());
+            let turns = databases.entry(address.map(B::database)).or_default();
+            turns.push(plan);
+        }
+        let each = async |plans: Vec<&mut Plan<'_>>| {
+            for plan in plans {
+                self.migrate_one(plan).await;
+            }
+        };
+        let databases = stream::iter(databases.into_values());
+        databases.for_each_concurrent(jobs, each).await;
     }
 
     async fn migrate_one(&self, plan: &mut Plan<'_>) {
