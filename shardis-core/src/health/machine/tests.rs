@@ -101,7 +101,11 @@ fn any_history_keeps_the_invariants_and_ends_in_recovery() {
                 assert_eq!(before, verdict, "seed {seed}: a skipped success mattered");
             }
         }
-        for _ in 0..10 {
+        for probe in 0..11 {
+            // Calls that failed far apart leave it degraded for as long as they may be going on.
+            if probe == 10 {
+                walk.now += walk.machine.unseen.latest.lasts(&options);
+            }
             walk.now = walk.now.max(walk.machine.verdict().probe_at.unwrap());
             let passed = Evidence::Probe(ProbeStatus::Healthy);
             walk.machine.observe(passed, walk.now);
