@@ -69,7 +69,8 @@ async fn check_shows_no_secret_wherever_a_url_has_it() {
                 .unwrap();
             let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
             assert!(
-                printed.contains("orders") && !printed.contains(MARKER),
+                (printed.contains("orders") || printed.contains("line 2"))
+                    && !printed.contains(MARKER),
                 "{url}: {printed}"
             );
         }

@@ -14,8 +14,8 @@ const STORE: &str = "MongoDB";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const POOL_SIZE: usize = 10;
 /// How long a set may lack a primary before calls stop waiting for one. With MongoDB's defaults,
-/// members notice a dead primary after 10 s.
-pub(super) const ELECTION: Duration = Duration::from_secs(20);
+/// members notice a dead primary after 10 s, and the winner waits 10 s more for a frozen one's word.
+pub(super) const ELECTION: Duration = Duration::from_secs(30);
 
 /// All that is needed to make a client. It holds the password, and so has no `Debug`.
 #[derive(Clone)]

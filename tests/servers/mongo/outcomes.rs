@@ -51,9 +51,7 @@ async fn a_write_is_unknown_if_the_server_may_have_run_it_and_else_keeps_its_err
 async fn a_bulk_insert_that_meets_wtimeout_offers_no_key_again() {
     let set = MongoSet::start(2).await;
     let cluster = probed([node(set.url())]).await;
-    set.members()[1]
-        .admin(doc! { "fsync": 1, "lock": true })
-        .await;
+    set.members()[1].freeze();
     let write = cluster
         .keys(0..10_i64)
         .write(|db: Lease, ids: Vec<i64>| async move {
