@@ -220,3 +220,36 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, cluster: orders, feed: cache, shard_id: a }
             exp_annotations: { summary: "Feed cache is 1m 30s behind on orders/a" }
+
+  - name: a feed that stays unhealthy fires, unless another has taken its place
+    interval: 1m
+    input_series:
+      - series: shardis_feed_status{cluster="orders", feed="cache", instance="p1", health_status="unhealthy"}
+        values: 1x10
+      - series: shardis_feed_status{cluster="orders", feed="cache", instance="p1", health_status="healthy"}
+        values: _x6 1x4
+      - series: shardis_feed_status{cluster="orders", feed="cache", instance="p2", health_status="degraded"}
+        values: 1x10
+    alert_rule_test:
+      - { alertname: ShardisFeedUnhealthy, eval_time: 1m, exp_alerts: [] }
+      - alertname: ShardisFeedUnhealthy
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, cluster: orders, feed: cache, instance: p1, health_status: unhealthy }
+            exp_annotations: { summary: "Feed cache of orders is not delivering on p1" }
+      - { alertname: ShardisFeedUnhealthy, eval_time: 7m, exp_alerts: [] }
+
+  - name: a feed that no pod reports fires, and one that has moved to another pod does not
+    interval: 1m
+    input_series:
+      - series: shardis_feed_status{cluster="orders", feed="cache", instance="p1", health_status="healthy"}
+        values: 1x4 stale
+      - series: shardis_feed_status{cluster="orders", feed="cache", instance="p2", health_status="healthy"}
+        values: _x7 1x12 stale
+    alert_rule_test:
+      - { alertname: ShardisFeedGone, eval_time: 15m, exp_alerts: [] }
+      - alertname: ShardisFeedGone
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: { severity: critical, cluster: orders, feed: cache }
+            exp_annotations: { summary: "No pod reports feed cache of orders any more" }

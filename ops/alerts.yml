@@ -51,6 +51,29 @@ groups:
 
   - name: shardis-feed
     rules:
+      # Stopped, paused, refused by every shard, or stuck. A stopped feed may still be reported beside
+      # the one that has taken its place.
+      - alert: ShardisFeedUnhealthy
+        expr: |
+          shardis_feed_status{health_status="unhealthy"} == 1
+            unless ignoring (health_status) shardis_feed_status{health_status!="unhealthy"} == 1
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Feed {{ $labels.feed }} of {{ $labels.cluster }} is not delivering on {{ $labels.instance }}"
+
+      # A feed whose processes have ended cannot say so itself.
+      - alert: ShardisFeedGone
+        expr: |
+          count by (cluster, feed) (last_over_time(shardis_feed_status[1h]))
+            unless count by (cluster, feed) (shardis_feed_status)
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No pod reports feed {{ $labels.feed }} of {{ $labels.cluster }} any more"
+
       # A round of retries takes about 28 minutes and the next begins within 10, so 90 minutes
       # hold two for as long as the outage lasts.
       - alert: ShardisFeedRetriesExhausted

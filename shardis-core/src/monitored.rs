@@ -56,6 +56,9 @@ pub trait MonitoredFeed: Send + Sync + 'static {
     /// Whether its shutdown has begun.
     fn has_stopped(&self) -> bool;
 
+    /// It has stopped and is no longer watched, so its metrics should end.
+    fn retire(&self) {}
+
     /// Sends its metrics to this meter too.
     fn report_to(self: Arc<Self>, meter: &Meter);
 }

@@ -81,7 +81,8 @@ impl<T> FeedBuilder<T, Mongo> {
     }
 
     /// Filters or reshapes the events on the server. The stages must leave an event's `_id` as it
-    /// is, and keep its `operationType`.
+    /// is, and keep its `operationType`. If the last is `$changeStreamSplitLargeEvent`, an event
+    /// over 16 MiB is split by the server and joined again here.
     pub fn pipeline(mut self, stages: impl IntoIterator<Item = Document>) -> Self {
         self.watch.pipeline = stages.into_iter().collect();
         self
@@ -163,6 +164,7 @@ impl<T, B: Source> FeedBuilder<T, B> {
             stop: CancellationToken::new(),
             stopped: CancellationToken::new(),
             unclean: Mutex::default(),
+            is_replaced: false.into(),
         });
         let meter = self.meter.unwrap_or_else(|| global::meter("shardis"));
         context.clone().report_to(&meter);

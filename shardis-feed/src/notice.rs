@@ -39,7 +39,8 @@ impl fmt::Display for Resync {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ResyncReason {
-    /// The server no longer has the changes since the feed's position.
+    /// The server may not have the changes since the feed's position: its oplog is too short, or
+    /// it has been restored or replaced.
     HistoryLost,
     /// The collection or database was dropped or renamed.
     Invalidated,

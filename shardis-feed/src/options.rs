@@ -63,7 +63,8 @@ options! {
     duplicate_window: Duration = secs(180),
     /// A longer time between two events is counted as a silence: 5 min.
     silence_after: Duration = secs(300),
-    /// A shard that is further behind is marked as lagging: 30 s.
+    /// A shard that is further behind is marked as lagging: 30 s. One whose consumer has events
+    /// to take, and acknowledges none for ten times as long, is stalled, and unhealthy.
     lag_limit: Duration = secs(30),
     /// How long a shard may take over one request: 30 s. It doubles with each timeout in a row, up
     /// to 16 times, as a server may have much history to search.
@@ -131,6 +132,10 @@ impl FeedOptions {
     /// How many events are asked for at once.
     pub(crate) fn batch(&self) -> usize {
         (self.max_unacknowledged / 2).clamp(1, LARGEST_BATCH)
+    }
+
+    pub(crate) fn stall_limit(&self) -> Duration {
+        self.lag_limit.saturating_mul(10)
     }
 
     /// How often a lease is renewed, so that it outlasts one failed renewal.

@@ -5,6 +5,8 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use serde::{Deserialize, Serialize};
+
 /// How far this machine's clock may be ahead of a server's, and lose no change by it.
 const CLOCK_ERROR: Duration = Duration::from_secs(10);
 
@@ -44,4 +46,38 @@ impl Position {
             increment: 0,
         }
     }
+}
+
+/// A position, and the history in which it has its meaning. They are saved as one, so a checkpoint
+/// names a new history only once the gap before that has been acknowledged.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub(crate) position: Position,
+    /// None for a time of day, and in a record that an earlier release wrote last.
+    pub(crate) lineage: Option<Arc<Lineage>>,
+}
+
+impl From<Position> for Place {
+    fn from(position: Position) -> Self {
+        let lineage = None;
+        Self { position, lineage }
+    }
+}
+
+/// What tells one replica set's history from another's, as far as the feed's user may know it. It
+/// is part of a stored format.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Lineage {
+    /// The id that the set got when it was made.
+    pub(crate) set: Option<String>,
+    pub(crate) reign: Option<Reign>,
+    /// The id of the key with which it signs its time.
+    pub(crate) key: Option<i64>,
+}
+
+/// One primary's time in office.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Reign {
+    pub(crate) term: i64,
+    pub(crate) process: String,
 }

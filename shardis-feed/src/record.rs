@@ -1,12 +1,18 @@
 //! The records that a feed keeps in its store. They are a stored format.
+//!
+//! Every release refuses another version and ignores a field that it does not know. So what an
+//! earlier one can do without is an optional field of version 1, and may vanish when that one saves.
 
-use std::{collections::BTreeSet, fmt::Write, time::Duration};
+use std::{collections::BTreeSet, fmt::Write, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use shardis_core::{ShardId, text};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{options::LONGEST_LEASE, position::Position};
+use crate::{
+    options::LONGEST_LEASE,
+    position::{Lineage, Place, Position},
+};
 
 const VERSION: u64 = 1;
 /// Far more than any token needs.
@@ -36,8 +42,7 @@ pub(crate) struct Subject {
 impl Subject {
     /// The same for two instances just when they read the same things on the same shards.
     pub(crate) fn view(&self, shards: &BTreeSet<ShardId>) -> String {
-        let all = json(&(&self.cluster, &self.collection, shards));
-        format!("{:016x}", xxh3_64(all.as_bytes()))
+        hash(&(&self.cluster, &self.collection, shards))
     }
 
     fn describe(&self) -> String {
@@ -52,7 +57,7 @@ impl Subject {
 /// the lease also shuts out the former owner's checkpoints.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Checkpoint {
-    pub(crate) position: Position,
+    pub(crate) place: Place,
     pub(crate) owner: Option<String>,
     pub(crate) lease: Duration,
 }
@@ -70,6 +75,8 @@ struct CheckpointV1 {
     position: PositionV1,
     owner: Option<String>,
     lease_ms: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lineage: Option<Lineage>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -84,11 +91,13 @@ struct InstanceV1 {
     version: u64,
     lease_ms: u64,
     view: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reach: Option<Reach>,
 }
 
 impl Checkpoint {
     pub(crate) fn write(&self, subject: &Subject) -> String {
-        let position = match self.position {
+        let position = match self.place.position {
             Position::After(ref token) => PositionV1::After(to_hex(token)),
             Position::At { seconds, increment } => PositionV1::At { seconds, increment },
         };
@@ -99,6 +108,7 @@ impl Checkpoint {
             position,
             owner: self.owner.clone(),
             lease_ms: self.lease.as_millis() as u64,
+            lineage: self.place.lineage.as_deref().cloned(),
         })
     }
 
@@ -135,8 +145,9 @@ impl Checkpoint {
             ),
             PositionV1::At { seconds, increment } => Position::At { seconds, increment },
         };
+        let lineage = record.lineage.map(Arc::new);
         Ok(Self {
-            position,
+            place: Place { position, lineage },
             owner: record.owner,
             lease: lease(record.lease_ms),
         })
@@ -148,6 +159,28 @@ impl Checkpoint {
 pub(crate) struct Presence {
     pub(crate) lease: Duration,
     pub(crate) view: String,
+    /// None from a release that does not tell.
+    pub(crate) reach: Option<Reach>,
+}
+
+/// The shards that an instance has found it can or cannot read, of those that are in doubt.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Reach {
+    /// Its [view](Subject::view), as it would be if it could read them all.
+    pub(crate) topology: String,
+    pub(crate) can: BTreeSet<String>,
+    pub(crate) cannot: BTreeSet<String>,
+}
+
+impl Reach {
+    /// An instance that cannot read a shard shows another view. The others, of any release, then
+    /// leave it no share, and take what it gives up.
+    pub(crate) fn view(&self) -> String {
+        match self.cannot.is_empty() {
+            true => self.topology.clone(),
+            false => hash(&(&self.topology, &self.cannot)),
+        }
+    }
 }
 
 impl Presence {
@@ -156,18 +189,26 @@ impl Presence {
             version: VERSION,
             lease_ms: self.lease.as_millis() as u64,
             view: self.view,
+            reach: self.reach,
         })
     }
 
     pub(crate) fn read(record: &str) -> Option<Self> {
-        let InstanceV1 { lease_ms, view, .. } = serde_json::from_str(record).ok()?;
-        let lease = lease(lease_ms);
-        Some(Self { lease, view })
+        let record: InstanceV1 = serde_json::from_str(record).ok()?;
+        Some(Self {
+            lease: lease(record.lease_ms),
+            view: record.view,
+            reach: record.reach,
+        })
     }
 }
 
 fn lease(millis: u64) -> Duration {
     Duration::from_millis(millis).min(LONGEST_LEASE)
+}
+
+fn hash(parts: &impl Serialize) -> String {
+    format!("{:016x}", xxh3_64(json(parts).as_bytes()))
 }
 
 fn json(record: &impl Serialize) -> String {

@@ -24,11 +24,27 @@ pub enum Affects {
 pub(crate) struct WatchedFeed {
     feed: Arc<dyn MonitoredFeed>,
     affects: Affects,
+    _watching: Arc<Watching>,
+}
+
+/// Retires a stopped feed once it is off the list, or it would show as unhealthy beside its successor.
+struct Watching(Arc<dyn MonitoredFeed>);
+
+impl Drop for Watching {
+    fn drop(&mut self) {
+        if self.0.has_stopped() {
+            self.0.retire();
+        }
+    }
 }
 
 impl WatchedFeed {
     pub(crate) fn new(feed: Arc<dyn MonitoredFeed>, affects: Affects) -> Self {
-        Self { feed, affects }
+        Self {
+            _watching: Arc::new(Watching(feed.clone())),
+            feed,
+            affects,
+        }
     }
 
     pub(crate) fn name(&self) -> &str {

@@ -8,7 +8,7 @@ use shardis_core::{
     time::{Human, millis},
 };
 
-use super::stream::StreamHealth;
+use super::stream::{StreamHealth, StreamReason};
 
 /// How many troubles a description names.
 const NAMED: usize = 3;
@@ -46,7 +46,12 @@ impl FeedHealth {
         });
         // Or a consumer that panicked, and so dropped its feed, would leave all looking well.
         let mut troubles = Vec::from_iter(stopped.then(|| (true, "it has stopped".to_owned())));
-        troubles.extend(store.chain(streams.iter().filter_map(trouble)));
+        troubles.extend(store);
+        // One shard that has ended leaves a feed of some use. All of them do not.
+        let mut held = streams.iter().filter(|one| one.status.is_some());
+        let all_down = held.all(|one| one.is_down);
+        let of_streams = streams.iter().filter_map(trouble);
+        troubles.extend(of_streams.map(|(grave, what)| (grave || all_down, what)));
         troubles.sort_by_key(|(grave, _)| !grave);
         let status = match troubles.first() {
             Some((true, _)) => HealthStatus::Unhealthy,
@@ -92,7 +97,8 @@ impl FeedHealth {
     }
 
     /// The worst status of its streams. It is at best degraded with a shard that is stale or
-    /// lagging, or with a failing store; and unhealthy once that store has made it pause, or it has stopped.
+    /// lagging, or with a failing store; and unhealthy when it can deliver nothing: it has paused
+    /// or stopped, or every stream of this instance has ended.
     pub fn status(&self) -> HealthStatus {
         self.status
     }
@@ -137,7 +143,10 @@ impl fmt::Display for FeedHealth {
 /// What is wrong with a stream, and whether that makes it unhealthy.
 fn trouble(stream: &StreamHealth) -> Option<(bool, String)> {
     let (shard, status) = (&stream.shard, stream.status?);
-    let what = if status != HealthStatus::Healthy {
+    let what = if let Some(reason @ (StreamReason::Paused | StreamReason::Stalled)) = stream.reason
+    {
+        format!("{shard} is {reason}, and lags by {}", Human(stream.lag))
+    } else if status != HealthStatus::Healthy {
         let cause = stream.last_error().unwrap_or_default();
         format!("{shard} {} ({cause})", stream.reason?)
     } else if stream.stale {

@@ -11,6 +11,8 @@ use shardis_core::{
     time::{millis, optional_unix_millis},
 };
 
+use crate::FeedOptions;
+
 /// Whether an instance is reading a shard.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -30,7 +32,7 @@ pub enum StreamPhase {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum StreamReason {
-    /// Nothing has failed since its cursor opened.
+    /// Nothing has failed since it last worked.
     Healthy,
     /// It is being retried: degraded, and unhealthy from the threshold on.
     ActiveFailing,
@@ -42,6 +44,10 @@ pub enum StreamReason {
     TerminatedRetrying,
     /// It has ended, in a longer one.
     TerminatedStale,
+    /// Its lease has run out, so it hands out nothing until the checkpoint store renews it.
+    Paused,
+    /// It has events, and the consumer has acknowledged none for ten times the lag limit.
+    Stalled,
 }
 
 impl StreamReason {
@@ -54,6 +60,8 @@ impl StreamReason {
             Self::ActiveStale => "active_stale",
             Self::TerminatedRetrying => "terminated_retrying",
             Self::TerminatedStale => "terminated_stale",
+            Self::Paused => "paused",
+            Self::Stalled => "stalled",
         }
     }
 }
@@ -105,9 +113,23 @@ pub struct StreamHealth {
     pub(super) events: u64,
     pub(super) events_per_second: f64,
     pub(crate) unacknowledged: usize,
+    /// It has ended, or reached the threshold, and has not worked since.
+    #[serde(skip)]
+    pub(super) is_down: bool,
 }
 
 impl StreamHealth {
+    pub(crate) fn set_lag(&mut self, lag: Duration, options: &FeedOptions) {
+        (self.lag, self.lagging) = (lag, lag > options.lag_limit);
+    }
+
+    /// Makes it unhealthy, unless it is so already for a failure of its own.
+    pub(crate) fn hinder(&mut self, reason: StreamReason) {
+        if self.status.is_some_and(HealthStatus::serves) {
+            (self.status, self.reason) = (Some(HealthStatus::Unhealthy), Some(reason));
+        }
+    }
+
     /// The shard.
     pub fn shard(&self) -> &ShardId {
         &self.shard
@@ -129,7 +151,8 @@ impl StreamHealth {
         self.reason
     }
 
-    /// How often it has failed since a cursor last opened.
+    /// How often it has failed in a row. Only the success of what failed resets this: the opening
+    /// of a cursor, a read, or the acknowledgement of an event that was dropped.
     pub fn consecutive_failures(&self) -> u32 {
         self.consecutive_failures
     }
@@ -165,7 +188,8 @@ impl StreamHealth {
     }
 
     /// The age of the oldest unacknowledged event, to about a second; or else how far the stream is
-    /// behind its server. It is zero on a quiet collection, and grows through an outage.
+    /// behind its server. It is zero on a quiet collection, and grows through an outage or a
+    /// pause, and once the feed has stopped.
     pub fn lag(&self) -> Duration {
         self.lag
     }

@@ -15,6 +15,8 @@ use crate::FeedOptions;
 const RECOVERING: Duration = Duration::from_secs(5 * 60);
 /// Trouble that has lasted this long will not mend by itself.
 const STALE: Duration = Duration::from_secs(30 * 60);
+/// A quiet shard answers every second. After this long with no answer, anything may have been written.
+const UNHEARD: Duration = Duration::from_secs(5);
 
 /// One moment: on the clock that measures, and on the one that people read.
 #[derive(Debug, Clone, Copy)]
@@ -53,6 +55,16 @@ pub(crate) struct Vitals {
     pub(crate) counts: Counts,
     phase: StreamPhase,
     failures: u32,
+    /// One of those failures ended the stream.
+    has_ended: bool,
+    /// A cursor has opened, and has yet to answer a read.
+    is_untried: bool,
+    /// The last failure came between those two, so another opening proves nothing.
+    failed_untried: bool,
+    /// The consumer has dropped an event, so no answer of the shard's proves anything.
+    is_stuck: bool,
+    /// The first failure of the shard's own since it last answered.
+    unreadable_since: Option<Instant>,
     last_success: Option<Moment>,
     last_failure: Option<Moment>,
     last_error: Option<String>,
@@ -66,31 +78,77 @@ pub(crate) struct Vitals {
 }
 
 impl Vitals {
-    pub(crate) fn subscribed(&mut self) {
+    pub(crate) fn subscribed(&mut self, now: Instant) {
         self.phase = StreamPhase::Active;
+        self.behind.get_or_insert((Duration::ZERO, now));
     }
 
     /// From here on, whatever ails the shard is for its next owner to report.
     pub(crate) fn unsubscribed(&mut self, now: Instant) {
         self.phase = StreamPhase::Unsubscribed;
-        (self.failures, self.unproven, self.behind) = (0, false, None);
+        (self.unproven, self.behind, self.unreadable_since) = (false, None, None);
+        (self.is_untried, self.is_stuck) = (false, false);
+        self.forgive();
         self.end_outage(now);
     }
 
     pub(crate) fn opened(&mut self, now: Instant) {
-        self.failures = 0;
+        if !self.failed_untried && !self.is_stuck {
+            self.forgive();
+        }
+        self.is_untried = true;
         self.last_success = Moment::at(now);
+    }
+
+    /// The next failure is the consumer's, which has dropped an event.
+    pub(crate) fn dropped(&mut self) {
+        self.is_stuck = true;
+    }
+
+    /// The next failure is the shard's, or that of the way to it.
+    pub(crate) fn unreadable(&mut self, now: Instant) {
+        self.unreadable_since.get_or_insert(now);
+    }
+
+    /// The consumer has acknowledged what it had dropped.
+    pub(crate) fn got_past(&mut self, now: Instant) {
+        self.is_stuck = false;
+        if self.unreadable_since.is_none() {
+            self.counts.recoveries += u64::from(std::mem::take(&mut self.unproven));
+            self.forgive();
+            self.end_outage(now);
+        }
+    }
+
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.is_stuck
+    }
+
+    pub(crate) fn unreadable_since(&self) -> Option<Instant> {
+        self.unreadable_since
+    }
+
+    pub(crate) fn outage_age(&self, now: Instant) -> Duration {
+        self.outage().map_or(Duration::ZERO, |start| now - start.0)
+    }
+
+    fn forgive(&mut self) {
+        (self.failures, self.has_ended, self.failed_untried) = (0, false, false);
     }
 
     /// A cursor has given an answer, with this many events. Says whether that ended an outage.
     pub(crate) fn read(&mut self, events: usize, behind: Duration, now: Instant) -> bool {
-        self.opened(now);
-        self.behind = Some((behind, now));
+        (self.last_success, self.is_untried) = (Moment::at(now), false);
+        (self.behind, self.unreadable_since) = (Some((behind, now)), None);
         if events > 0 {
             self.counts.events += events as u64;
-            self.counts.recoveries += u64::from(std::mem::take(&mut self.unproven));
             self.rate.add(events, now);
         }
+        if self.is_stuck {
+            return false;
+        }
+        self.counts.recoveries += u64::from(events > 0 && std::mem::take(&mut self.unproven));
+        self.forgive();
         self.end_outage(now)
     }
 
@@ -100,6 +158,8 @@ impl Vitals {
         self.last_failure = Moment::at(now);
         self.last_error = Some(cause.to_owned());
         self.unproven = true;
+        self.failed_untried = std::mem::take(&mut self.is_untried);
+        self.has_ended |= ending.is_some();
         self.counts.retry_failures += u64::from(ending != Some(Ending::NonRetryable));
         self.counts.max_retries += u64::from(ending == Some(Ending::MaxRetries));
         self.counts.non_retryable += u64::from(ending == Some(Ending::NonRetryable));
@@ -127,13 +187,15 @@ impl Vitals {
             self.failures,
             options.unhealthy_threshold,
             age(self.last_failure),
-            age(self.outage()),
+            self.outage_age(now),
         );
         let lag = match self.behind {
             // Nothing is known of what has been written since.
-            Some((behind, at)) if self.outage().is_some() => behind + (now - at),
+            Some((behind, at)) if self.outage().is_some() || now - at > UNHEARD => {
+                behind + (now - at)
+            }
             Some((behind, _)) => behind,
-            None => age(self.outage()),
+            None => self.outage_age(now),
         };
         StreamHealth {
             shard: shard.clone(),
@@ -153,6 +215,7 @@ impl Vitals {
             events: self.counts.events,
             events_per_second: self.rate.per_second(now),
             unacknowledged: 0,
+            is_down: self.has_ended || self.failures >= options.unhealthy_threshold,
         }
     }
 

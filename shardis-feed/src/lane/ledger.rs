@@ -4,7 +4,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use tokio::time::Instant;
 
-use crate::{FeedOptions, notice::Resync, position::Position};
+use crate::{FeedOptions, notice::Resync, position::Place};
 
 /// With more than this waiting for the consumer, no further batch is asked for.
 const MOST_BYTES: usize = 16 << 20;
@@ -35,7 +35,7 @@ pub(crate) struct Receipt(u64);
 /// What is kept of an event until it, and every one before it, has been acknowledged.
 pub(crate) struct Slot {
     /// Where the shard can then be resumed. Nowhere, in the middle of a rescan.
-    position: Option<Position>,
+    position: Option<Place>,
     read_at: Instant,
     /// How old it was then.
     age: Duration,
@@ -43,7 +43,7 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
-    pub(crate) fn new(position: Option<Position>, read_at: Instant, age: Duration) -> Self {
+    pub(crate) fn new(position: Option<Place>, read_at: Instant, age: Duration) -> Self {
         Self {
             position,
             read_at,
@@ -65,18 +65,20 @@ pub(crate) struct Ledger {
     /// How many events the consumer holds.
     out: usize,
     /// No unacknowledged event comes before this.
-    committed: Option<Position>,
+    committed: Option<Place>,
     /// `first` as it was at the last checkpoint.
     saved: u64,
     /// The consumer has dropped an event, and gets no more until a rewind.
     abandoned: bool,
+    /// It has dropped one, and the position has not moved since the rewind.
+    stuck: bool,
     /// The number of the first event after a gap and its rescan.
     whole_from: u64,
 }
 
 impl Ledger {
     /// Forgets every event, and starts again from `position`.
-    pub(crate) fn restart(&mut self, position: Option<Position>) {
+    pub(crate) fn restart(&mut self, position: Option<Place>) {
         let first = self.end();
         *self = Self {
             first,
@@ -87,18 +89,25 @@ impl Ledger {
     }
 
     /// If an event was dropped, goes back to the last position that is safe, and gives it.
-    pub(crate) fn rewind(&mut self) -> Option<Position> {
+    pub(crate) fn rewind(&mut self) -> Option<Place> {
         let position = self.committed.clone().filter(|_| self.abandoned)?;
         let stale = self.is_stale();
         self.restart(Some(position.clone()));
+        self.stuck = true;
         if stale {
             self.open_gap();
         }
         Some(position)
     }
 
-    pub(crate) fn would_rewind_to(&self, position: Option<&Position>) -> bool {
-        self.abandoned && self.committed.as_ref() == position
+    /// Whether the consumer has dropped an event again, and got no further than the last time.
+    pub(crate) fn is_dropped_again(&self) -> bool {
+        self.abandoned && self.stuck
+    }
+
+    /// Whether it has yet to get past an event that it dropped.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.abandoned || self.stuck
     }
 
     pub(crate) fn push(&mut self, item: Item, slot: Slot) {
@@ -108,10 +117,10 @@ impl Ledger {
     }
 
     /// Notes that nothing of interest lies between the last event and `position`.
-    pub(crate) fn mark(&mut self, position: Position) {
+    pub(crate) fn mark(&mut self, position: Place) {
         match self.slots.back_mut() {
             Some(last) => last.position = Some(position),
-            None => self.committed = Some(position),
+            None => self.commit(position),
         }
     }
 
@@ -136,8 +145,16 @@ impl Ledger {
         self.out -= 1;
         while let Some(slot) = self.slots.pop_front_if(|slot| slot.acknowledged) {
             self.first += 1;
-            self.committed = slot.position.or(self.committed.take());
+            if let Some(position) = slot.position {
+                self.commit(position);
+            }
         }
+    }
+
+    fn commit(&mut self, place: Place) {
+        let is_same = |old: &Place| old.position == place.position;
+        self.stuck = self.stuck && self.committed.as_ref().is_some_and(is_same);
+        self.committed = Some(place);
     }
 
     /// Makes the shard stale.
@@ -151,7 +168,7 @@ impl Ledger {
     }
 
     /// The position to save, and what to tell [`saved`](Self::saved) afterwards.
-    pub(crate) fn checkpoint(&self) -> Option<(Position, u64)> {
+    pub(crate) fn checkpoint(&self) -> Option<(Place, u64)> {
         Some((self.committed.clone()?, self.first))
     }
 
@@ -200,6 +217,11 @@ impl Ledger {
     pub(crate) fn lag(&self, now: Instant) -> Option<Duration> {
         let oldest = self.slots.front()?;
         Some(oldest.age + (now - oldest.read_at))
+    }
+
+    /// When that event was read.
+    pub(crate) fn waiting_since(&self) -> Option<Instant> {
+        self.slots.front().map(|oldest| oldest.read_at)
     }
 
     fn end(&self) -> u64 {

@@ -2,7 +2,7 @@
 
 mod ledger;
 
-use std::{pin::pin, sync::Arc};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use ledger::Ledger;
 pub(crate) use ledger::{Item, Receipt, Slot};
@@ -15,7 +15,7 @@ use tokio::{
 
 use crate::{
     FeedError, FeedOptions,
-    health::{StreamHealth, Vitals},
+    health::{StreamHealth, StreamReason, Vitals},
 };
 
 /// To the consumer: a lane that has something for it, or none when the feed has ended. A lane is in
@@ -42,12 +42,33 @@ pub(crate) struct State {
     pub(crate) closing: bool,
     /// For the consumer. A later one replaces one that it has not taken.
     pub(crate) error: Option<FeedError>,
+    /// When the feed was told to stop, if this instance was then answerable for the shard; and the
+    /// lag at that time.
+    left: Option<(Instant, Duration)>,
+    last_acknowledged: Option<Instant>,
     queued: bool,
 }
 
 impl State {
     pub(crate) fn is_leased(&self) -> bool {
         self.leased_until.is_some_and(|end| Instant::now() < end)
+    }
+
+    /// Only the ledger sees the consumer get past an event that it had dropped.
+    fn note_progress(&mut self) {
+        if self.vitals.is_stuck() && !self.ledger.is_stuck() {
+            self.vitals.got_past(Instant::now());
+        }
+    }
+
+    /// What keeps a stream that has no fault of its own from delivering.
+    fn hindrance(&self, now: Instant, options: &FeedOptions) -> Option<StreamReason> {
+        if self.leased_until.is_some_and(|end| end <= now) {
+            return Some(StreamReason::Paused);
+        }
+        let since = self.ledger.waiting_since()?;
+        let since = self.last_acknowledged.map_or(since, |last| last.max(since));
+        (now - since > options.stall_limit()).then_some(StreamReason::Stalled)
     }
 
     fn has_more(&self) -> bool {
@@ -86,6 +107,7 @@ impl Lane {
     pub(crate) fn update<R>(self: &Arc<Self>, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
         let result = change(&mut state);
+        state.note_progress();
         self.offer(&mut state);
         drop(state);
         self.changed.notify_waiters();
@@ -118,15 +140,37 @@ impl Lane {
     }
 
     pub(crate) fn settle(&self, receipt: Receipt, acknowledged: bool) {
-        self.for_consumer(|state| state.ledger.settle(receipt, acknowledged));
+        self.for_consumer(|state| {
+            state.ledger.settle(receipt, acknowledged);
+            if acknowledged {
+                state.last_acknowledged = Some(Instant::now());
+                state.note_progress();
+            }
+        });
+    }
+
+    /// Notes that the feed is stopping. The lag of a shard that it was reading grows from here on.
+    pub(crate) fn leave(&self) {
+        let health = self.health();
+        if health.status().is_some() {
+            self.state.lock().left = Some((Instant::now(), health.lag));
+        }
     }
 
     pub(crate) fn health(&self) -> StreamHealth {
         let (state, now) = (self.state.lock(), Instant::now());
         let ledger = &state.ledger;
         let mut health = state.vitals.report(&self.shard, now, &self.options);
-        health.lag = ledger.lag(now).unwrap_or(health.lag);
-        health.lagging = health.lag > self.options.lag_limit;
+        let lag = match (state.left, ledger.lag(now)) {
+            (Some((at, lag)), _) => lag + (now - at),
+            // A notice or a scanned document is new each time that it comes again.
+            (None, Some(lag)) if state.vitals.is_stuck() => lag.max(state.vitals.outage_age(now)),
+            (None, lag) => lag.unwrap_or(health.lag),
+        };
+        health.set_lag(lag, &self.options);
+        if let Some(reason) = state.hindrance(now, &self.options) {
+            health.hinder(reason);
+        }
         health.stale = ledger.is_stale();
         health.unacknowledged = ledger.unacknowledged();
         health

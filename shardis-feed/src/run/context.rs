@@ -1,6 +1,9 @@
 //! What all the tasks and handles of one feed share.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::AtomicBool},
+};
 
 use parking_lot::Mutex;
 use shardis_core::ShardId;
@@ -8,7 +11,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    FeedError, FeedErrorKind, FeedHealth, FeedOptions, Start,
+    FeedError, FeedErrorKind, FeedHealth, FeedOptions, Start, StreamHealth,
     health::Ending,
     lane::{Lane, Queue},
     record::Subject,
@@ -32,6 +35,8 @@ pub(crate) struct Context {
     pub(crate) stopped: CancellationToken,
     /// The first thing that kept it from being clean.
     pub(crate) unclean: Mutex<Option<FeedError>>,
+    /// It has stopped, and a monitor has put another feed in its place.
+    pub(crate) is_replaced: AtomicBool,
 }
 
 impl Context {
@@ -41,6 +46,7 @@ impl Context {
 
     pub(crate) fn begin_shutdown(&self) {
         if !self.stop.is_cancelled() {
+            self.lanes().iter().for_each(|lane| lane.leave());
             self.stop.cancel();
             // At once, for a consumer that keeps its acknowledgements until the feed ends.
             let _ = self.queue.send(None);
@@ -56,9 +62,18 @@ impl Context {
         let paused = trouble.as_ref().is_some_and(|(_, since)| {
             since.elapsed() >= self.options.lease_duration || lanes.iter().any(has_lapsed)
         });
+        let mut streams: Vec<StreamHealth> = lanes.iter().map(|lane| lane.health()).collect();
+        if let Some((_, since)) = trouble.as_ref().filter(|_| paused)
+            && streams.iter().all(|stream| stream.status().is_none())
+        {
+            // It holds no shard, and cannot know that any other instance does.
+            for stream in &mut streams {
+                stream.set_lag(stream.lag().max(since.elapsed()), &self.options);
+            }
+        }
         FeedHealth::new(
             [&self.name, &self.subject.cluster, &self.instance],
-            lanes.iter().map(|lane| lane.health()).collect(),
+            streams,
             trouble.map(|(error, _)| error.to_string()),
             paused,
             self.stopped.is_cancelled(),

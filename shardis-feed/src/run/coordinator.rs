@@ -14,7 +14,11 @@ use shardis_core::{HealthStatus, ShardId};
 use tokio::time::{Instant, sleep_until};
 
 use super::{context::Context, post::Post, roster::Roster, share::plan, tenure::Starting};
-use crate::{lane::Lane, record, source::Shards};
+use crate::{
+    lane::Lane,
+    record::{self, Reach},
+    source::Shards,
+};
 
 /// The longest time between two rounds, so that a new shard is soon found under a long lease.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
@@ -85,8 +89,18 @@ impl Coordinator {
     async fn round(&mut self, starting: Option<Starting>) -> bool {
         let ids = self.follow_topology();
         let feed = &self.feed;
-        let view = feed.subject.view(&ids);
-        let Some(listing) = self.roster.call(feed, view).await else {
+        let mut reach = Reach {
+            topology: feed.subject.view(&ids),
+            ..Reach::default()
+        };
+        for (id, post) in &mut self.posts {
+            match post.can_read(feed) {
+                Some(true) => reach.can.insert(id.to_string()),
+                Some(false) => reach.cannot.insert(id.to_string()),
+                None => continue,
+            };
+        }
+        let Some(listing) = self.roster.call(feed, reach).await else {
             return false;
         };
         for (id, post) in self.posts.iter_mut().filter(|(id, _)| ids.contains(*id)) {
@@ -95,6 +109,7 @@ impl Coordinator {
                 &*self.shards,
                 listing.entries.get(&record::shard_key(id)),
             );
+            post.compare(feed, &*self.shards, &listing.others);
         }
         let standing = |id| Some((id, self.posts.get(id)?.standing(&feed.instance)?));
         let (usable, standings): (Vec<_>, Vec<_>) = ids.iter().filter_map(standing).unzip();

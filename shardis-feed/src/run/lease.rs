@@ -8,7 +8,7 @@ use super::Context;
 use crate::{
     StoreError, StoreRevision,
     lane::Lane,
-    position::Position,
+    position::Place,
     record::{self, Checkpoint},
 };
 
@@ -34,7 +34,7 @@ impl<'a> Lease<'a> {
     pub(super) async fn take(
         feed: &'a Context,
         lane: &'a Arc<Lane>,
-        position: &Position,
+        position: &Place,
         found: Option<StoreRevision>,
     ) -> Option<Self> {
         let mut lease = Self {
@@ -51,7 +51,7 @@ impl<'a> Lease<'a> {
             state.ledger.restart(Some(position.clone()));
             state.leased_until = Some(lease.end());
             state.closing = false;
-            state.vitals.subscribed();
+            state.vitals.subscribed(Instant::now());
         });
         Some(lease)
     }
@@ -103,7 +103,7 @@ impl<'a> Lease<'a> {
                 Ok(found) if found.owner.as_ref() == Some(&self.feed.instance) => {
                     self.revision = Some(entry.revision());
                 }
-                Ok(found) if !keep && found.position == position => return Ok(Ok(())),
+                Ok(found) if !keep && found.place == position => return Ok(Ok(())),
                 _ => return Ok(Err(Lost)),
             }
         }
@@ -111,10 +111,10 @@ impl<'a> Lease<'a> {
     }
 
     /// Says whether the record was as we last knew it.
-    async fn write(&mut self, position: Position, own: bool) -> Result<bool, StoreError> {
+    async fn write(&mut self, position: Place, own: bool) -> Result<bool, StoreError> {
         let feed = self.feed;
         let checkpoint = Checkpoint {
-            position,
+            place: position,
             owner: own.then(|| feed.instance.clone()),
             lease: feed.options.lease_duration,
         };

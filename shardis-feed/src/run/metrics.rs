@@ -49,8 +49,13 @@ impl MonitoredFeed for Context {
         self.stop.is_cancelled()
     }
 
+    fn retire(&self) {
+        self.is_replaced.store(true, Relaxed);
+    }
+
     fn report_to(self: Arc<Self>, meter: &Meter) {
         count_streams(&self, meter);
+        gauge_feed(&self, meter);
         gauge_streams(&self, meter);
         watch_store(&self, meter);
     }
@@ -78,20 +83,32 @@ fn count_streams(feed: &Arc<Context>, meter: &Meter) {
         .build();
 }
 
-fn gauge_streams(feed: &Arc<Context>, meter: &Meter) {
-    let lag = |health: StreamHealth| {
-        health
-            .status()
-            .map(|_| (health.lag().as_secs_f64(), vec![]))
-    };
+fn gauge_feed(feed: &Arc<Context>, meter: &Meter) {
+    meter
+        .u64_observable_gauge("shardis.feed.status")
+        .with_description("1, with the feed's present status")
+        .with_callback(while_shown(feed, |feed, gauge| {
+            let status = KeyValue::new("health.status", feed.health().status().as_str());
+            gauge.observe(1, &[&labels(feed)[..], &[status]].concat());
+        }))
+        .build();
     meter
         .f64_observable_gauge("shardis.feed.lag")
         .with_description("How far the consumer is behind the shard, in seconds")
         .with_unit("s")
-        .with_callback(per_shard(feed, move |lane| {
-            Vec::from_iter(lag(lane.health()))
+        .with_callback(while_shown(feed, |feed, gauge| {
+            // A shard that is not held has a lag only if the feed has paused or stopped.
+            let is_ours = |one: &&StreamHealth| one.status().is_some() || !one.lag().is_zero();
+            for stream in feed.health().streams().iter().filter(is_ours) {
+                let shard = KeyValue::new("shard.id", stream.shard().to_string());
+                let labels = [&labels(feed)[..], &[shard]].concat();
+                gauge.observe(stream.lag().as_secs_f64(), &labels);
+            }
         }))
         .build();
+}
+
+fn gauge_streams(feed: &Arc<Context>, meter: &Meter) {
     let status = |health: StreamHealth| {
         let status = KeyValue::new("health.status", health.status()?.as_str());
         let reason = KeyValue::new("health.reason", health.reason()?.as_str());
@@ -140,20 +157,30 @@ fn labels(feed: &Context) -> [KeyValue; 2] {
     ]
 }
 
-/// A callback cannot be unregistered, so it must not keep the feed alive.
+/// A callback cannot be unregistered, so it must not keep the feed alive, or speak over its successor.
+fn while_shown<T, R>(feed: &Arc<Context>, report: R) -> impl Fn(&dyn AsyncInstrument<T>) + use<T, R>
+where
+    R: Fn(&Context, &dyn AsyncInstrument<T>),
+{
+    let weak: Weak<Context> = Arc::downgrade(feed);
+    move |instrument| {
+        if let Some(feed) = weak.upgrade().filter(|it| !it.is_replaced.load(Relaxed)) {
+            report(&feed, instrument);
+        }
+    }
+}
+
 fn per_shard<T, R>(feed: &Arc<Context>, read: R) -> impl Fn(&dyn AsyncInstrument<T>) + use<T, R>
 where
     R: Fn(&Lane) -> Vec<(T, Vec<KeyValue>)>,
 {
-    let weak: Weak<Context> = Arc::downgrade(feed);
-    move |instrument| {
-        let Some(feed) = weak.upgrade() else { return };
+    while_shown(feed, move |feed, instrument| {
         for lane in feed.lanes() {
             for (value, mut more) in read(&lane) {
-                more.extend(labels(&feed));
+                more.extend(labels(feed));
                 more.push(KeyValue::new("shard.id", lane.shard.to_string()));
                 instrument.observe(value, &more);
             }
         }
-    }
+    })
 }

@@ -10,6 +10,7 @@ mod post;
 mod reader;
 mod retries;
 mod roster;
+mod scout;
 mod share;
 mod supervisor;
 mod tenure;

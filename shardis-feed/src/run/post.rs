@@ -14,6 +14,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     context::Context,
+    roster::Others,
+    scout::Scout,
     share::Standing,
     tenure::{Starting, Tenure},
 };
@@ -39,6 +41,9 @@ pub(super) struct Post {
     revision: Option<StoreRevision>,
     /// The record cannot be used, and the consumer has been told.
     refused: bool,
+    scout: Scout,
+    /// This instance cannot read the shard, and another can.
+    is_for_others: bool,
 }
 
 struct Held {
@@ -56,6 +61,8 @@ impl Post {
             known: None,
             revision: None,
             refused: false,
+            scout: Scout::default(),
+            is_for_others: false,
         }
     }
 
@@ -110,7 +117,38 @@ impl Post {
         }
     }
 
-    /// None if the shard cannot be begun.
+    /// Whether this instance can read the shard, if that is in doubt and has been found out.
+    pub(super) fn can_read(&mut self, feed: &Context) -> Option<bool> {
+        if self
+            .held
+            .as_ref()
+            .is_some_and(|held| !held.release.is_cancelled())
+        {
+            let since = self.lane.read(|state| state.vitals.unreadable_since());
+            let is_cut_off = since.is_some_and(|since| since.elapsed() >= feed.options.renewal());
+            self.scout.learn(is_cut_off.then_some(false));
+        }
+        self.scout.verdict()
+    }
+
+    /// Gives the shard up if only others can read it. While this instance or another cannot, and
+    /// another holds it, tries now and then whether this one can.
+    pub(super) fn compare(&mut self, feed: &Context, shards: &dyn Shards, others: &Others) {
+        let shard = self.lane.shard.as_str();
+        let is_cut_off = self.scout.verdict() == Some(false);
+        self.is_for_others = is_cut_off && others.can_read(shard);
+        match (&self.held, &self.known) {
+            (Some(_), _) if self.is_for_others => self.give(),
+            (Some(_), _) => {}
+            (None, Some((checkpoint, _))) if is_cut_off || others.cannot_read(shard) => {
+                let connect = || shards.connect(&self.lane.shard);
+                self.scout.send(connect, &checkpoint.place, &feed.options);
+            }
+            (None, _) => self.scout.learn(None),
+        }
+    }
+
+    /// None if the shard cannot be begun, or is left to an instance that can read it.
     pub(super) fn standing(&self, us: &str) -> Option<Standing<'_>> {
         Some(match (&self.held, &self.known) {
             _ if self.refused => return None,
@@ -120,6 +158,10 @@ impl Post {
             (None, Some((checkpoint, since))) => match checkpoint.owner.as_deref() {
                 Some(owner) if owner != us && since.elapsed() < checkpoint.lease => {
                     Standing::Theirs(owner)
+                }
+                // Not for ever: a shard that nobody holds is in nobody's report.
+                None if self.is_for_others && since.elapsed() < checkpoint.lease * 2 => {
+                    return None;
                 }
                 _ => Standing::Free,
             },
@@ -137,7 +179,7 @@ impl Post {
             feed: feed.clone(),
             shards: shards.clone(),
             lane: self.lane.clone(),
-            position: self.known.as_ref().map(|(known, _)| known.position.clone()),
+            position: self.known.as_ref().map(|(known, _)| known.place.clone()),
             revision: self.revision,
             since: self.since,
             starting,
@@ -162,7 +204,7 @@ impl Post {
         }
         // With no record, the next start would skip what has been written since this one.
         let start = Checkpoint {
-            position: Position::before(self.since),
+            place: Position::before(self.since).into(),
             owner: None,
             lease: feed.options.lease_duration,
         };
@@ -181,7 +223,7 @@ impl Post {
 
 fn read(feed: &Context, shards: &dyn Shards, entry: &StoreEntry) -> Result<Checkpoint, String> {
     let checkpoint = Checkpoint::read(entry.value(), &feed.subject)?;
-    match &checkpoint.position {
+    match &checkpoint.place.position {
         Position::After(token) if !shards.is_token(token) => Err("its token is damaged".into()),
         _ => Ok(checkpoint),
     }

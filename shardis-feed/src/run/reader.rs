@@ -9,7 +9,7 @@ use super::{Context, duplicates::Duplicates};
 use crate::{
     Resync, ResyncReason,
     lane::{Item, Lane, Slot, State},
-    position::Position,
+    position::{Place, Position},
     source::{Batch, Bookmark, Connection, Shards, Trouble},
 };
 
@@ -22,7 +22,7 @@ enum Stage {
     /// To `Notice` at a gap.
     Follow,
     /// To `Scan`, or with no rescan to `Follow`. It has the place to go on from, if that is known.
-    Notice(ResyncReason, Option<Position>),
+    Notice(ResyncReason, Option<Place>),
     /// To `Follow` at its end.
     Scan(Bookmark),
 }
@@ -32,7 +32,7 @@ pub(super) struct Reader<'a> {
     shards: &'a dyn Shards,
     lane: &'a Arc<Lane>,
     /// Just after the last thing that went into the ledger.
-    from: Position,
+    from: Place,
     stage: Stage,
     duplicates: Duplicates,
     last_written_at: Option<u32>,
@@ -48,7 +48,7 @@ impl<'a> Reader<'a> {
         feed: &'a Context,
         shards: &'a dyn Shards,
         lane: &'a Arc<Lane>,
-        from: Position,
+        from: Place,
     ) -> Self {
         Self {
             feed,
@@ -114,7 +114,11 @@ impl<'a> Reader<'a> {
             self.just_lost &= !shows_life;
             self.has_followed |= shows_life;
             if batch.invalidated {
-                let mark = batch.mark.clone();
+                let lineage = batch.lineage.clone();
+                let mark = batch
+                    .mark
+                    .clone()
+                    .map(|position| Place { position, lineage });
                 self.accept(Batch {
                     mark: None,
                     ..batch
@@ -150,6 +154,11 @@ impl<'a> Reader<'a> {
             .map(|change| Position::After(change.token.clone()));
         // After duplicates alone, the mark may lie before what has been read already.
         let mark = batch.mark.filter(|_| fresh > 0 || read == 0).or(last);
+        let place = |position| Place {
+            position,
+            lineage: batch.lineage.clone(),
+        };
+        let mark = mark.map(place);
         if let Some(mark) = &mark {
             self.from = mark.clone();
         }
@@ -159,7 +168,7 @@ impl<'a> Reader<'a> {
             state.vitals.counts.silences += silences;
             for change in batch.changes {
                 let age = between(change.written_at, sent_at);
-                let slot = Slot::new(Some(Position::After(change.token)), now, age);
+                let slot = Slot::new(Some(place(Position::After(change.token))), now, age);
                 state.ledger.push(Item::Change(change.bytes), slot);
             }
             if let Some(mark) = mark {
@@ -168,7 +177,7 @@ impl<'a> Reader<'a> {
         });
     }
 
-    fn found_gap(&mut self, reason: ResyncReason, resume: Option<Position>) {
+    fn found_gap(&mut self, reason: ResyncReason, resume: Option<Place>) {
         // A rescan shows the present, and changes from before it would undo that.
         self.stage = Stage::Notice(reason, resume.filter(|_| !self.feed.rescan));
         self.last_written_at = None;
@@ -208,7 +217,7 @@ impl<'a> Reader<'a> {
             let Stage::Scan(bookmark) = &mut self.stage else {
                 return Ok(());
             };
-            let step = connection.link.scan(&self.from, bookmark);
+            let step = connection.link.scan(&self.from.position, bookmark);
             let documents = in_time(self.feed, &mut self.timeouts, step).await?;
             if documents.is_empty() {
                 self.close_gap(Item::RescanDone);
@@ -268,7 +277,7 @@ async fn in_time<T>(
     })
 }
 
-fn slot(position: Option<Position>) -> Slot {
+fn slot(position: Option<Place>) -> Slot {
     Slot::new(position, Instant::now(), Duration::ZERO)
 }
 

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Context;
 use crate::{
-    record::{self, Presence},
+    record::{self, Presence, Reach},
     store::{StoreEntry, StoreRevision},
 };
 
@@ -27,11 +27,31 @@ pub(super) struct Listing {
     /// The other instances that are alive, and have the same view. One that reads another
     /// collection, or knows other shards, could not take what was given up for it.
     pub(super) peers: Vec<String>,
+    pub(super) others: Others,
+}
+
+/// What each other instance with the same topology can read. None for one that does not tell.
+#[derive(Default)]
+pub(super) struct Others(Vec<Option<Reach>>);
+
+impl Others {
+    /// One that does not tell gets the benefit of the doubt. It never hands a shard back, so the
+    /// shard moves only once.
+    pub(super) fn can_read(&self, shard: &str) -> bool {
+        let can = |other: &Option<Reach>| other.as_ref().is_none_or(|it| it.can.contains(shard));
+        self.0.iter().any(can)
+    }
+
+    pub(super) fn cannot_read(&self, shard: &str) -> bool {
+        let mut known = self.0.iter().flatten();
+        known.any(|other| other.cannot.contains(shard))
+    }
 }
 
 impl Roster {
     /// Lists the records, shows that this instance is alive, and clears away those that are not.
-    pub(super) async fn call(&mut self, feed: &Context, view: String) -> Option<Listing> {
+    pub(super) async fn call(&mut self, feed: &Context, reach: Reach) -> Option<Listing> {
+        let view = reach.view();
         let listing = self.list(feed).await;
         // While the store fails, owners cannot renew. They get a whole lease once it is back.
         if listing.is_none() {
@@ -52,13 +72,20 @@ impl Roster {
                     .map_or(feed.options.lease_duration, |other| other.lease)
             {
                 dead.push(feed.store.delete(entry.key(), entry.revision()));
-            } else if other.is_some_and(|other| other.view == view) {
-                listing.peers.push(name.to_owned());
+            } else if let Some(other) = other {
+                if other.view == view {
+                    listing.peers.push(name.to_owned());
+                }
+                let topology = other.reach.as_ref().map_or(&other.view, |it| &it.topology);
+                if *topology == reach.topology {
+                    listing.others.0.push(other.reach);
+                }
             }
         }
         let key = record::instance_key(&feed.instance);
         let lease = feed.options.lease_duration;
-        let alive = Presence { lease, view }.write();
+        let reach = Some(reach);
+        let alive = Presence { lease, view, reach }.write();
         if join(feed.store.save(&key, &alive, ours), join_all(dead))
             .await
             .0

@@ -14,7 +14,7 @@ use crate::{
     FeedErrorKind,
     health::Ending,
     lane::Lane,
-    position::Position,
+    position::Place,
     source::{Shards, Trouble},
 };
 
@@ -25,26 +25,30 @@ pub(super) async fn supervise(
     feed: &Context,
     shards: &dyn Shards,
     lane: &Arc<Lane>,
-    from: Position,
+    from: Place,
 ) -> Infallible {
     let mut reader = Reader::new(feed, shards, lane, from);
-    let mut rewound_to = None;
     let mut retries = Retries::default();
     loop {
         // Made first, so that a recovery during a doomed attempt is not missed.
         let recovered = pin!(lane.recovered.notified());
         if let Some(position) = lane.update(|state| state.ledger.rewind()) {
-            reader = Reader::new(feed, shards, lane, position.clone());
-            rewound_to = Some(position);
+            reader = Reader::new(feed, shards, lane, position);
         }
         let trouble = tokio::select! {
             biased;
-            () = lane.until(|state| state.ledger.is_abandoned()) => Trouble::Retryable(DROPPED.into()),
-            trouble = reader.read() => trouble,
+            () = lane.until(|state| state.ledger.is_abandoned()) => {
+                lane.update(|state| state.vitals.dropped());
+                Trouble::Retryable(DROPPED.into())
+            }
+            trouble = reader.read() => {
+                lane.update(|state| state.vitals.unreadable(Instant::now()));
+                trouble
+            }
         };
-        // Not at every open cursor, as the count in the report is: a stream that opens and then
-        // always fails must back off, and end. So must one whose consumer always drops one event.
-        let is_stuck = lane.read(|state| state.ledger.would_rewind_to(rewound_to.as_ref()));
+        // Not at every open cursor: a stream that opens and then always fails must back off, and
+        // end. So must one whose consumer always drops one event.
+        let is_stuck = lane.read(|state| state.ledger.is_dropped_again());
         if reader.take_progress(&trouble) && !is_stuck {
             retries = Retries::default();
         }
@@ -70,7 +74,7 @@ pub(super) async fn supervise(
         if !matches!(next, Next::Retry(_)) {
             lane.update(|state| {
                 state.vitals.counts.restarts += 1;
-                state.vitals.subscribed();
+                state.vitals.subscribed(Instant::now());
             });
         }
     }

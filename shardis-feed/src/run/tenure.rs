@@ -14,7 +14,7 @@ use super::{
 use crate::{
     error::FeedErrorKind,
     lane::Lane,
-    position::{Position, Start},
+    position::{Place, Position, Start},
     source::Shards,
     store::StoreRevision,
 };
@@ -33,7 +33,7 @@ pub(super) struct Tenure {
     pub(super) shards: Arc<dyn Shards>,
     pub(super) lane: Arc<Lane>,
     /// That of the shard's checkpoint, if it has had one.
-    pub(super) position: Option<Position>,
+    pub(super) position: Option<Place>,
     pub(super) revision: Option<StoreRevision>,
     /// Since when the feed has been answerable for the shard.
     pub(super) since: SystemTime,
@@ -74,9 +74,9 @@ impl Tenure {
         true
     }
 
-    async fn first_position(&self) -> Position {
+    async fn first_position(&self) -> Place {
         if let Start::At(time) = self.feed.start {
-            return Position::at(time);
+            return Position::at(time).into();
         }
         if let Some(Starting { until, .. }) = self.starting
             && let Some(mut connection) = self.shards.connect(&self.lane.shard)
@@ -86,7 +86,7 @@ impl Tenure {
             return now;
         }
         // The server's time when it next answers would skip what it took just before that.
-        Position::before(self.since)
+        Position::before(self.since).into()
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use shardis_core::Backend;
 
-use crate::position::Position;
+use crate::position::{Lineage, Place, Position};
 
 /// A store whose changes can be followed.
 pub(crate) trait Tail: Backend + Sized {
@@ -26,10 +26,10 @@ pub(crate) trait Tail: Backend + Sized {
 #[async_trait]
 pub(crate) trait Link: Send {
     /// The position just after all that has been written.
-    async fn now(&mut self) -> Result<Position, Trouble>;
+    async fn now(&mut self) -> Result<Place, Trouble>;
 
-    /// Opens a cursor on the changes from a position.
-    async fn open(&mut self, from: &Position) -> Result<(), Trouble>;
+    /// Opens a cursor on the changes from a place, unless the history may not run through it.
+    async fn open(&mut self, from: &Place) -> Result<(), Trouble>;
 
     /// The cursor's next changes. It waits about a second for some.
     async fn read(&mut self) -> Result<Batch, Trouble>;
@@ -52,6 +52,8 @@ pub(crate) struct Batch {
     pub(crate) sent_at: Option<u32>,
     /// What was watched is gone. The mark is then just after that.
     pub(crate) invalidated: bool,
+    /// Of the history that all this is from.
+    pub(crate) lineage: Option<Arc<Lineage>>,
 }
 
 pub(crate) struct RawChange {

@@ -85,7 +85,7 @@ async fn told_to_fail_a_shard_with_no_checkpoint_gives_one_error() {
     assert_eq!(error(&mut feed).await.kind(), FeedErrorKind::NoCheckpoint);
     rig.logs[0].write([1]);
     assert!(drain(&mut feed).await.is_empty());
-    assert_eq!(feed.health().status(), Degraded);
+    assert_eq!(feed.health().status(), Unhealthy);
 }
 
 #[tokio::test(start_paused = true)]
@@ -141,7 +141,7 @@ fn records_of_version_one_are_read_and_written_as_they_always_were() {
             collection: collection.map(Into::into),
         };
         let checkpoint = Checkpoint {
-            position,
+            place: position.into(),
             owner: owner.map(Into::into),
             lease: secs(15),
         };
@@ -156,6 +156,7 @@ fn records_of_version_one_are_read_and_written_as_they_always_were() {
     let presence = || Presence {
         lease: secs(15),
         view: subject.view(&["a".into(), "b".into()].into()),
+        reach: None,
     };
     assert_eq!(presence().write(), instance);
     assert_eq!(Presence::read(instance), Some(presence()));

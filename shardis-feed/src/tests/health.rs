@@ -3,11 +3,18 @@
 use shardis_core::HealthStatus::{self, Degraded, Healthy, Unhealthy};
 
 use super::rig::*;
-use crate::{FeedOptions, source::Trouble};
+use crate::{FeedOptions, StreamPhase, source::Trouble};
 
 fn verdict(feed: &Numbers) -> (u32, HealthStatus, &'static str) {
     let health = stream(feed, "a");
-    assert_eq!(Some(feed.health().status()), health.status());
+    // Its only stream is down, whatever that stream's own status.
+    let is_down = health.phase() == StreamPhase::Terminated || health.consecutive_failures() >= 5;
+    let of_feed = if is_down {
+        Some(Unhealthy)
+    } else {
+        health.status()
+    };
+    assert_eq!(Some(feed.health().status()), of_feed);
     let reason = health.reason().unwrap().as_str();
     (
         health.consecutive_failures(),

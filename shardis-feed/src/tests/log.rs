@@ -13,7 +13,7 @@ use tokio::{
 
 use crate::{
     Source,
-    position::Position,
+    position::{Lineage, Place, Position},
     source::{Batch, Bookmark, Link, RawChange, Tail, Trouble},
 };
 
@@ -21,7 +21,10 @@ use crate::{
 const EXACT: u32 = 0;
 
 #[derive(Clone)]
-pub(super) struct Log(Arc<(Mutex<Script>, Notify, Instant)>);
+pub(super) struct Log(Arc<(Mutex<Script>, Notify, Instant)>, Way);
+
+/// What is wrong with one instance's way to the shard.
+type Way = Arc<Mutex<Option<Trouble>>>;
 
 #[derive(Default)]
 pub(super) struct Script {
@@ -36,11 +39,33 @@ pub(super) struct Script {
     pub(super) replays: usize,
     /// When each cursor was asked for.
     pub(super) attempts: Vec<Instant>,
+    /// Which replica set this is.
+    pub(super) set: u32,
+}
+
+impl Script {
+    fn lineage(&self) -> Option<Arc<Lineage>> {
+        Some(Arc::new(Lineage {
+            set: Some(self.set.to_string()),
+            ..Lineage::default()
+        }))
+    }
 }
 
 impl Log {
     pub(super) fn new() -> Self {
-        Self(Arc::new((Mutex::default(), Notify::new(), Instant::now())))
+        Self(
+            Arc::new((Mutex::default(), Notify::new(), Instant::now())),
+            Way::default(),
+        )
+    }
+
+    pub(super) fn another_way(&self) -> Self {
+        Self(self.0.clone(), Way::default())
+    }
+
+    pub(super) fn cut(&self, trouble: Option<Trouble>) {
+        *self.1.lock() = trouble;
     }
 
     pub(super) fn script(&self) -> MutexGuard<'_, Script> {
@@ -80,7 +105,8 @@ impl Log {
             pending::<()>().await;
         }
         let script = self.0.0.lock();
-        script.fails.clone().map_or(Ok(script), Err)
+        let trouble = script.fails.clone().or(self.1.lock().clone());
+        trouble.map_or(Ok(script), Err)
     }
 }
 
@@ -151,17 +177,20 @@ fn token(next: usize, second: u32) -> Arc<[u8]> {
 
 #[async_trait]
 impl Link for Cursor {
-    async fn now(&mut self) -> Result<Position, Trouble> {
-        Ok(Position::At {
+    async fn now(&mut self) -> Result<Place, Trouble> {
+        let script = self.log.answer().await?;
+        let position = Position::At {
             seconds: EXACT,
-            increment: self.log.answer().await?.entries.len() as u32,
-        })
+            increment: script.entries.len() as u32,
+        };
+        let lineage = script.lineage();
+        Ok(Place { position, lineage })
     }
 
-    async fn open(&mut self, from: &Position) -> Result<(), Trouble> {
+    async fn open(&mut self, from: &Place) -> Result<(), Trouble> {
         self.log.0.0.lock().attempts.push(Instant::now());
         let script = self.log.answer().await?;
-        let next = match *from {
+        let next = match from.position {
             Position::After(ref token) => u32::from_be_bytes(token[..4].try_into().unwrap()),
             Position::At {
                 seconds: EXACT,
@@ -171,7 +200,8 @@ impl Link for Cursor {
             Position::At { .. } => 0,
         };
         self.next = (next as usize).saturating_sub(script.replays);
-        match self.next < script.oldest {
+        let is_foreign = from.lineage.is_some() && from.lineage != script.lineage();
+        match is_foreign || self.next < script.oldest {
             true => Err(Trouble::HistoryLost),
             false => Ok(()),
         }
@@ -187,7 +217,10 @@ impl Link for Cursor {
         if script.fails_reads && !is_first {
             return Err(Trouble::Retryable("the read failed".into()));
         }
-        let mut batch = Batch::default();
+        let mut batch = Batch {
+            lineage: script.lineage(),
+            ..Batch::default()
+        };
         for (value, second) in script.entries[self.next..].iter().take(self.batch) {
             self.next += 1;
             let Some(value) = value else {

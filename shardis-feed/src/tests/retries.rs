@@ -67,13 +67,13 @@ async fn a_terminal_error_ends_the_stream_at_once_and_is_resubscribed_for_a_day(
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_stream_that_opens_and_always_fails_backs_off_though_its_count_resets() {
+async fn a_stream_that_opens_and_always_fails_backs_off_and_counts_each_failure() {
     let rig = Rig::<1>::new();
     rig.logs[0].script().fails_reads = true;
     let feed = rig.start_with(exact()).await;
     wait(20).await;
     assert_eq!(waits(&rig.logs[0]), [3., 5., 9.]);
-    assert_eq!(stream(&feed, "a").consecutive_failures(), 1);
+    assert_eq!(stream(&feed, "a").consecutive_failures(), 4);
 }
 
 #[tokio::test(start_paused = true)]
@@ -91,6 +91,7 @@ async fn a_shard_that_the_cluster_sees_recover_is_retried_at_once() {
     for options in [exact().retry_delay(secs(180)), given_up] {
         let rig = Rig::<1>::new();
         let (feed, log) = (rig.start_with(options).await, &rig.logs[0]);
+        wait(1).await;
         log.refuse();
         log.script().probe_fails = true;
         wait(60).await;

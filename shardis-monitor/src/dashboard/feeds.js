@@ -25,6 +25,8 @@ const STREAM_REASONS = {
   active_stale: "Silent since it failed",
   terminated_retrying: "Ended, will resubscribe",
   terminated_stale: "Ended, still not back",
+  paused: "Paused: its lease has run out",
+  stalled: "Stalled: the consumer acknowledges nothing",
 };
 
 /** @param {number} perSecond */
@@ -76,7 +78,7 @@ function streamRow(stream, now) {
   const view = el("tr", `stream ${tone}`, [
     el("th", "", stream.shard),
     el("td", "", [status ? badge(status) : el("small", "muted", streamStatus(stream))]),
-    el("td", "", status ? duration(stream.lag_ms) : "–"),
+    el("td", "", status || stream.lagging ? duration(stream.lag_ms) : "–"),
     el("td", "", status ? eventRate(stream.events_per_second) : "–"),
     el("td", "", count(stream.events)),
     el("td", "", count(stream.unacknowledged)),

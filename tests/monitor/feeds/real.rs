@@ -55,7 +55,7 @@ async fn a_feed_that_has_ended_shows_everywhere_and_can_be_replaced_once_it_stop
         health["feeds"][0]["streams"][0]["last_error"],
         "connection refused"
     );
-    assert_eq!(site.get("/healthz").await.0, 200);
+    assert_eq!(site.get("/readyz").await.0, 503);
 
     let second = start().await;
     monitor.watch_feed(&second, Affects::Liveness).unwrap_err();
@@ -64,6 +64,46 @@ async fn a_feed_that_has_ended_shows_everywhere_and_can_be_replaced_once_it_stop
         site.get("/healthz").await,
         (503, "feed cache: it has stopped\n".into())
     );
-    monitor.watch_feed(&second, Affects::Liveness).unwrap();
+    monitor.watch_feed(&second, Affects::Nothing).unwrap();
     assert_eq!(site.get("/healthz").await.0, 200);
+}
+
+#[tokio::test]
+async fn a_feed_that_was_dropped_shows_in_the_metrics_until_it_is_replaced() {
+    let closed = Port::reserve();
+    let node = Mongo::new(format!("mongodb://127.0.0.1:{}/shop", closed.number())).unwrap();
+    let cluster = Cluster::builder("shop").shard("a", node).build().unwrap();
+    let monitor = Monitor::new().unwrap();
+    let start = async || {
+        let builder = Feed::<Document>::builder("cache", &cluster, MemoryStore::new());
+        let feed = builder.start(Start::At(SystemTime::now())).await.unwrap();
+        monitor.watch_feed(&feed, Affects::Readiness).unwrap();
+        feed
+    };
+    let site = Site::of(monitor.router()).await;
+    let value = async |series: &str| {
+        let page = site.get("/metrics").await.1;
+        let value = page.lines().find_map(|line| line.strip_prefix(series));
+        value.map(|value| value.trim().parse::<f64>().unwrap())
+    };
+    let unhealthy = r#"shardis_feed_status{cluster="shop",feed="cache",health_status="unhealthy"}"#;
+    let lag = r#"shardis_feed_lag{cluster="shop",feed="cache",shard_id="a"}"#;
+
+    let feed = start().await;
+    let _handle = feed.handle();
+    assert_eq!(value(unhealthy).await, None);
+    drop(feed);
+    eventually("it is unhealthy", async || {
+        value(unhealthy).await == Some(1.0)
+    })
+    .await;
+    assert_eq!(site.get("/readyz").await.0, 503);
+    let before = value(lag).await.unwrap();
+    eventually("its lag grows", async || {
+        value(lag).await.unwrap() > before + 0.1
+    })
+    .await;
+
+    let _second = start().await;
+    assert_eq!(value(unhealthy).await, None);
 }

@@ -3,9 +3,13 @@
 mod events;
 mod gaps;
 mod lag;
+mod locked;
+mod members;
 mod nodes;
+mod pipelines;
 mod refusals;
 mod rescans;
+mod restores;
 mod resuming;
 mod rig;
 mod stores;

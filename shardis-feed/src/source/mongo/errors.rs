@@ -18,6 +18,46 @@ const REFUSED: [i32; 12] = [2, 9, 13, 14, 20, 72, 73, 115, 148, 166, 168, 260];
 /// The server cannot make the next event, and would fail at the same one on every retry:
 /// NoMatchingDocument (a required image was not kept), ConversionFailure and BSONObjectTooLarge.
 const IMPASSABLE: [i32; 3] = [47, 241, 10334];
+/// Unauthorized, CommandNotFound, APIStrictError, and Atlas's own refusal.
+const NOT_ALLOWED: [i32; 4] = [13, 59, 323, 8000];
+
+/// Why a server cannot go on from a token.
+#[derive(PartialEq)]
+pub(super) enum Mismatch {
+    /// The history lacks its event, or the pipeline hides it.
+    NotFound,
+    /// It is a fragment's, and the pipeline no longer splits that event in the same way.
+    Split,
+}
+
+pub(super) fn mismatch(error: &Error) -> Option<Mismatch> {
+    let ErrorKind::Command(refusal) = &*error.kind else {
+        return None;
+    };
+    match refusal.code {
+        FATAL if refusal.message.contains("modified by the pipeline") => None,
+        FATAL if refusal.message.contains("split") => Some(Mismatch::Split),
+        FATAL => Some(Mismatch::NotFound),
+        _ => None,
+    }
+}
+
+/// None if the server will not tell this user, or does not know the question.
+pub(super) fn if_allowed<T>(answer: Result<T, Error>) -> Result<Option<T>, Trouble> {
+    let error = match answer {
+        Ok(answer) => return Ok(Some(answer)),
+        Err(error) => error,
+    };
+    let code = match &*error.kind {
+        ErrorKind::Command(refusal) => refusal.code,
+        _ => return Err(classify(error)),
+    };
+    match classify(error) {
+        _ if NOT_ALLOWED.contains(&code) => Ok(None),
+        Trouble::Terminal(_) => Ok(None),
+        trouble => Err(trouble),
+    }
+}
 
 pub(super) fn needs_replica_set() -> Trouble {
     Trouble::Terminal(

@@ -3,27 +3,25 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures::TryStreamExt;
 use mongodb::{
-    Cursor, Database,
-    bson::{self, Document, RawDocumentBuf, doc},
+    Cursor,
+    bson::{self, RawDocumentBuf},
     change_stream::event::ChangeStreamEvent,
-    options::ReadConcern,
-    raw_batch_cursor::RawBatchCursor,
 };
 use serde::de::DeserializeOwned;
 use shardis_core::{Backend, LeaseRequest};
 use shardis_probes::mongo::{Lease, Mongo};
 
 use super::{
-    batch,
-    clock::Clock,
-    errors::{classify, classify_read, needs_replica_set},
+    errors::{classify, needs_replica_set},
+    history::{Witness, last_time},
+    members::{FOREMOST, hello},
     scan::Scan,
+    stream::{Course, Stream},
     watch::{Watch, read_token},
 };
 use crate::{
-    position::Position,
+    position::{Place, Position},
     source::{
         link::{Batch, Bookmark, Link, Tail, Trouble},
         shards::Source,
@@ -54,7 +52,6 @@ impl Tail for Mongo {
             node: self.apart(),
             watch: watch.clone(),
             batch,
-            clock: None,
             changes: None,
             documents: None,
         })
@@ -65,10 +62,7 @@ struct MongoLink {
     node: Mongo,
     watch: Arc<Watch>,
     batch: usize,
-    clock: Option<Clock>,
-    /// A plain cursor, not the driver's `ChangeStream`. That one resumes by itself, which would hide
-    /// failures from the stream's health, and moves its token past an event that it cannot decode.
-    changes: Option<RawBatchCursor>,
+    changes: Option<Stream>,
     documents: Option<Cursor<RawDocumentBuf>>,
 }
 
@@ -77,55 +71,40 @@ async fn database(node: &Mongo) -> Result<Lease, Trouble> {
     node.lease_for(LeaseRequest::read()).await.map_err(classify)
 }
 
-async fn hello(db: &Database) -> Result<Document, Trouble> {
-    let mut hello = db.run_command(doc! { "hello": 1 });
-    if let Some(criteria) = db.selection_criteria() {
-        hello = hello.selection_criteria(criteria.clone());
-    }
-    hello.await.map_err(classify)
-}
-
 #[async_trait]
 impl Link for MongoLink {
-    async fn now(&mut self) -> Result<Position, Trouble> {
+    async fn now(&mut self) -> Result<Place, Trouble> {
         let db = database(&self.node).await?;
-        let reply = hello(&db).await?;
-        let last = reply.get_timestamp("operationTime");
-        let last = last.map_err(|_| needs_replica_set())?;
-        Ok(Position::At {
-            seconds: last.time,
-            increment: last.increment.saturating_add(1),
+        // The lineage first: if the set is replaced in between, the position is not trusted.
+        let greeting = hello(&db, FOREMOST).await?;
+        let witness = Witness::call(&db, &self.watch, &greeting).await?;
+        let member = db.selection_criteria().cloned().unwrap_or(FOREMOST);
+        let last = last_time(&hello(&db, member).await?).ok_or_else(needs_replica_set)?;
+        Ok(Place {
+            position: Position::At {
+                seconds: last.time,
+                increment: last.increment.saturating_add(1),
+            },
+            lineage: Some(Arc::new(witness.into_lineage())),
         })
     }
 
-    async fn open(&mut self, from: &Position) -> Result<(), Trouble> {
-        let stages = self.watch.stages(from)?;
-        let db = database(&self.node).await?;
-        self.clock = Clock::read(&hello(&db).await?);
-        let collection = self.watch.collection.as_ref();
-        let collection = collection.map(|name| db.collection::<Document>(name));
-        let aggregate = match &collection {
-            Some(collection) => collection.aggregate(stages),
-            None => db.aggregate(stages),
+    async fn open(&mut self, from: &Place) -> Result<(), Trouble> {
+        let course = Course {
+            db: database(&self.node).await?.clone(),
+            watch: self.watch.clone(),
+            batch: self.batch,
+            place: from.clone(),
         };
-        // The only level that a change stream takes, whatever the URL asks for.
-        let aggregate = aggregate.read_concern(ReadConcern::majority());
-        let cursor = aggregate.batch_size(self.batch as u32).batch().await;
-        self.changes = Some(cursor.map_err(classify)?);
+        self.changes = Some(Stream::open(course).await?);
         Ok(())
     }
 
     async fn read(&mut self) -> Result<Batch, Trouble> {
-        let broken = |why: &str| Trouble::Retryable(why.into());
-        let cursor = self.changes.as_mut();
-        let reply = match cursor {
-            Some(cursor) => cursor.try_next().await.map_err(classify_read)?,
-            None => None,
-        };
-        let reply = reply.ok_or_else(|| broken("the cursor is closed"))?;
-        let clock = self.clock.as_ref().and_then(Clock::seconds);
-        batch::read(&reply, clock)
-            .ok_or_else(|| broken("the server's reply is not a change stream's"))
+        match &mut self.changes {
+            Some(stream) => stream.read().await,
+            None => Err(Trouble::Retryable("the cursor is closed".into())),
+        }
     }
 
     async fn scan(

@@ -7,7 +7,7 @@ use mongodb::{
     error::Error,
 };
 
-use super::watch::Watch;
+use super::{token, watch::Watch};
 use crate::{position::Position, source::link::Bookmark};
 
 /// As much as the server puts in one reply.
@@ -53,16 +53,7 @@ impl Scan<'_> {
 
     /// Points the bookmark at the first collection that is not done, if there is one.
     async fn turn_to_collection(&self, bookmark: &mut Bookmark) -> Result<bool, Error> {
-        let names = match &self.watch.collection {
-            Some(name) => vec![name.clone()],
-            None => {
-                let listing = self.db.list_collection_names();
-                let mut names = listing.filter(doc! { "type": "collection" }).await?;
-                // A database's change stream leaves these out too.
-                names.retain(|name| !name.starts_with("system."));
-                names
-            }
-        };
+        let names = self.watch.collections(self.db).await?;
         let to_do = |name: &String| {
             *name > bookmark.collection || *name == bookmark.collection && !bookmark.collection_done
         };
@@ -92,11 +83,13 @@ impl Scan<'_> {
         stages.push(doc! { "$replaceWith": {
             "_id": "$_id",
             "operationType": "insert",
+            "clusterTime": token::time_of(self.as_of),
+            "wallTime": "$$NOW",
             "ns": literal(place),
             "documentKey": { "_id": "$_id" },
             "fullDocument": "$$ROOT",
         } });
-        stages.extend(self.watch.pipeline.iter().cloned());
+        stages.extend(self.watch.shaping());
 
         let mut concern = doc! { "level": "majority" };
         if let Position::At { seconds, increment } = *self.as_of {
@@ -108,6 +101,10 @@ impl Scan<'_> {
             "aggregate": &bookmark.collection,
             "pipeline": stages,
             "cursor": {},
+            // A change stream ignores the collection's collation. Where there is one, the index of
+            // ids is in another order, and the server must sort.
+            "collation": { "locale": "simple" },
+            "allowDiskUse": true,
             "readConcern": concern,
         });
         if let Some(criteria) = self.db.selection_criteria() {
