@@ -107,11 +107,17 @@ pub trait Backend: HealthProbe {
     }
 
     /// For a lease that follows its own requests: where it is to count those that may have been
-    /// applied. A cluster asks before it runs a write's closure. If that fails and any may have
-    /// been, the write's outcome is unknown.
+    /// applied. A cluster asks before it runs a write's closure.
     fn effects(lease: &mut Self::Lease) -> Option<Effects> {
         let _ = lease;
         None
+    }
+
+    /// Whether the [`effects`](Self::effects) of a write that ended in this error make its outcome
+    /// unknown. By default any does.
+    fn is_half_applied(error: &Self::Error, effects: &Effects) -> bool {
+        let _ = error;
+        effects.count() > 0
     }
 
     /// Waits for what a lease would wait long for, such as an election. A cluster calls it before a

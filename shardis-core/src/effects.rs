@@ -5,6 +5,10 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
+tokio::task_local! {
+    static CURRENT: Effects;
+}
+
 /// Counts the requests of one write that may have been applied. See
 /// [`Backend::effects`](crate::Backend::effects). Clones share the count.
 #[derive(Debug, Clone, Default)]
@@ -21,9 +25,24 @@ impl Effects {
         PendingEffect(self)
     }
 
-    /// Whether any request may have been applied.
-    pub fn any(&self) -> bool {
-        self.0.load(Relaxed) > 0
+    /// Counts a request of the write whose closure is being polled, if there is one. It is for a
+    /// driver's callback, where the lease itself cannot see its requests.
+    pub fn count_current() {
+        let _ = CURRENT.try_with(|effects| effects.0.fetch_add(1, Relaxed));
+    }
+
+    /// Runs a write's closure, with these as the current ones.
+    #[doc(hidden)]
+    pub async fn over<F: Future>(effects: Option<Self>, work: F) -> F::Output {
+        match effects {
+            Some(effects) => CURRENT.scope(effects, work).await,
+            None => work.await,
+        }
+    }
+
+    /// How many requests may have been applied.
+    pub fn count(&self) -> usize {
+        self.0.load(Relaxed)
     }
 }
 

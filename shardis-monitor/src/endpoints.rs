@@ -13,7 +13,11 @@ use axum::{
 use tokio::sync::Semaphore;
 
 use crate::{
-    feeds::WatchedFeed, guard::guarded, page::page, report::Report, token::Token,
+    feeds::WatchedFeed,
+    guard::{guarded, terse},
+    page::page,
+    report::Report,
+    token::Token,
     watchlist::Watchlist,
 };
 
@@ -47,7 +51,8 @@ pub(crate) fn router(list: Arc<Watchlist>, token: Option<Token>) -> Router {
     let pages = [("/health", get(health)), ("/metrics", get(metrics))].into_iter();
     let pages = pages.fold(Router::new().route("/", get(dashboard)), add);
     let open = [("/healthz", get(healthz)), ("/readyz", get(readyz))].into_iter();
-    let router = open.fold(guarded(pages, token), add);
+    let open = terse(open.fold(Router::new(), add), token.clone());
+    let router = guarded(pages, token).merge(open);
     let builders = Arc::new(Semaphore::new(BUILDERS));
     router
         .route_layer(map_response(uncached))

@@ -58,6 +58,7 @@ async fn check_shows_no_secret_wherever_a_url_has_it() {
             "app@HOST/PATH&password=s3cr3t",
             "app@HOST/PATH?sslmode=disable?password=s3cr3t",
             "HOST/PATH?sentinel_password=${SECRET}",
+            "app@HOST/PATH?password=x&tlsCertificateKeyFilePassword:s3cr3t==",
         ] {
             let rest = shape
                 .replace("HOST", &format!("127.0.0.1:{port}"))
@@ -144,6 +145,8 @@ async fn pages_need_their_token_and_they_and_the_log_show_no_secret() {
             );
         }
     }
+    let unready = get("/readyz").send().await.unwrap().text().await.unwrap();
+    assert!(!unready.contains("orders") && text("/readyz").await.contains("orders"));
     child.start_kill().unwrap();
     let log = String::from_utf8(child.wait_with_output().await.unwrap().stderr).unwrap();
     assert!(

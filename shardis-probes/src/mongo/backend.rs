@@ -2,7 +2,7 @@
 
 use futures::future::{OptionFuture, join};
 use mongodb::error::Error;
-use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
+use shardis_core::{Backend, ConfigError, Effects, Fault, LeaseRequest};
 use tokio::time::Instant;
 
 use super::{Lease, Mongo, errors, watched::Watched};
@@ -25,6 +25,14 @@ impl Backend for Mongo {
 
     fn may_be_applied(&self, error: &Error, fault: Fault) -> bool {
         errors::may_be_applied(error, fault)
+    }
+
+    fn effects(_: &mut Lease) -> Option<Effects> {
+        Some(Effects::default())
+    }
+
+    fn is_half_applied(error: &Error, effects: &Effects) -> bool {
+        errors::may_follow_a_write(error, effects.count())
     }
 
     fn classify(error: &Error) -> Fault {

@@ -139,12 +139,37 @@ pub(super) fn may_be_applied(error: &Error, fault: Fault) -> bool {
         // The whole transaction was aborted, or no attempt got as far as writing.
         _ if error.contains_label(TRANSIENT_TRANSACTION_ERROR) => false,
         ErrorKind::Command(_) if error.contains_label(NO_WRITES_PERFORMED) => false,
-        ErrorKind::Command(refusal) => was_running(&refusal.code) || may_hide_a_write(error),
+        ErrorKind::Command(refusal) => {
+            // A pipeline that writes keeps what it wrote before it failed.
+            let was_merging =
+                ["$merge", "during aggregation"].map(|it| refusal.message.contains(it));
+            was_running(&refusal.code) || may_hide_a_write(error) || was_merging.contains(&true)
+        }
+        // The server has run the command whose reply this is.
+        ErrorKind::BsonDeserialization(_) | ErrorKind::InvalidResponse { .. } => true,
         // The driver keeps to itself which went in, and whether it stopped at the first error.
         ErrorKind::InsertMany(_) => true,
         ErrorKind::BulkWrite(failure) if failure.partial_result.is_some() => true,
         ErrorKind::BulkWrite(_) if fault == Fault::Query && write_errors(kind).is_empty() => true,
         _ => fault == Fault::Node || write_errors(kind).iter().any(was_running),
+    }
+}
+
+/// For the last of so many `commands`. The driver reports only the last batch of an `insert_many`,
+/// and only the second try of a write.
+pub(super) fn may_follow_a_write(error: &Error, commands: usize) -> bool {
+    let undoes_all = [TRANSIENT_TRANSACTION_ERROR, SYSTEM_OVERLOADED_ERROR];
+    let own = 1 + usize::from(error.contains_label(NO_WRITES_PERFORMED));
+    match &*error.kind {
+        _ if undoes_all
+            .into_iter()
+            .any(|label| error.contains_label(label)) =>
+        {
+            false
+        }
+        ErrorKind::Command(_) => commands > own,
+        ErrorKind::InvalidArgument { message, .. } => commands > own && message.contains("bytes"),
+        _ => false,
     }
 }
 

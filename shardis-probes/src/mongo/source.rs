@@ -155,7 +155,13 @@ fn malformed(text: &str) -> ConfigError {
     }
     let refused = |option: &&str| ConnectionString::parse(format!("{base}?{option}")).is_err();
     let culprit = query.split('&').find(refused);
-    ConfigError::new(match culprit.and_then(|option| option.split_once('=')) {
+    // A name that has lost its `=` runs on into the value.
+    let is_name = |(name, _): &(&str, &str)| {
+        let is_secret = ["password", "token"].map(|it| name.to_ascii_lowercase().contains(it));
+        name.bytes().all(|byte| byte.is_ascii_alphabetic()) && !is_secret.contains(&true)
+    };
+    let culprit = culprit.and_then(|option| option.split_once('='));
+    ConfigError::new(match culprit.filter(is_name) {
         Some((name, _)) => format!(
             "malformed {STORE} URL: the option `{name}` is unknown, or its value cannot be used"
         ),

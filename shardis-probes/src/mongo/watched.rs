@@ -73,6 +73,12 @@ impl Watched {
         options.sdam_event_handler = Some(EventHandler::callback(move |event| {
             sender.send_if_modified(|view| view.observe(event, Instant::now()));
         }));
+        // One for each command. Command events would say more, but copy every command and reply.
+        options.cmap_event_handler = Some(EventHandler::callback(|event| {
+            if let mongodb::event::cmap::CmapEvent::ConnectionCheckedOut(_) = event {
+                shardis_core::Effects::count_current();
+            }
+        }));
         // It reads the certificate files.
         let client = tokio::task::spawn_blocking(|| Client::with_options(options)).await;
         Ok(Self {

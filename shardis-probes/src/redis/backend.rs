@@ -67,7 +67,8 @@ impl Backend for Redis {
     }
 
     fn may_be_stale(&self, error: &RedisError) -> bool {
-        error.is_io_error()
+        // In a group, the next lease goes to another server.
+        error.is_io_error() || (self.sentinels.is_some() && errors::classify(error) == Fault::Node)
     }
 
     fn describe(error: &RedisError) -> String {

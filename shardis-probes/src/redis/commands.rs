@@ -25,21 +25,47 @@ pub(super) enum Effect {
     Partial,
 }
 
-pub(super) fn of(command: &Cmd) -> (Need, Effect) {
-    let mut words = command.args_iter().filter_map(|arg| match arg {
+fn words(command: &Cmd) -> impl Iterator<Item = &[u8]> {
+    command.args_iter().filter_map(|arg| match arg {
         Arg::Simple(word) => Some(word),
         _ => None,
-    });
-    let name = words.next().unwrap_or_default();
+    })
+}
+
+/// Whether an error that quotes these is still UTF-8. The server cuts one word, or all together,
+/// at 128 bytes, perhaps inside a character.
+fn can_be_quoted<'a>(mut words: impl Iterator<Item = &'a [u8]>) -> bool {
+    let mut length = 0;
+    words.all(|word| {
+        length += word.len() + 3;
+        word.is_ascii() || (length < 100 && str::from_utf8(word).is_ok())
+    })
+}
+
+pub(super) fn is_script(command: &Cmd) -> bool {
+    let name = words(command)
+        .next()
+        .unwrap_or_default()
+        .to_ascii_uppercase();
+    name.starts_with(b"EVAL") || name.starts_with(b"FCALL")
+}
+
+pub(super) fn of(command: &Cmd) -> (Need, Effect) {
+    let name = words(command).next().unwrap_or_default();
+    let arguments = || words(command).skip(1);
     let mut buffer = [0; 24];
     let upper = buffer.get_mut(..name.len()).unwrap_or_default();
     upper
         .iter_mut()
         .zip(name)
         .for_each(|(to, from)| *to = from.to_ascii_uppercase());
-    let is_text = |word: &[u8]| str::from_utf8(word).is_ok();
     let is_block = |word: &[u8]| word.eq_ignore_ascii_case(b"BLOCK");
     match &*upper {
+        // They are often disabled, or quote a bad option.
+        b"KEYS" | b"INFO" if !can_be_quoted(arguments()) => (Need::Alone, Effect::None),
+        b"EXPIRE" | b"EXPIREAT" | b"PEXPIRE" if !can_be_quoted(arguments().skip(2)) => {
+            (Need::Alone, Effect::Whole)
+        }
         b"BITCOUNT" | b"BITPOS" | b"DBSIZE" | b"DUMP" | b"ECHO" | b"EXISTS" | b"EXPIRETIME"
         | b"GEODIST" | b"GEOHASH" | b"GEOPOS" | b"GEOSEARCH" | b"GET" | b"GETBIT" | b"GETRANGE"
         | b"HEXISTS" | b"HGET" | b"HGETALL" | b"HKEYS" | b"HLEN" | b"HMGET" | b"HRANDFIELD"
@@ -67,7 +93,7 @@ pub(super) fn of(command: &Cmd) -> (Need, Effect) {
         | b"MONITOR" | b"SUBSCRIBE" | b"PSUBSCRIBE" | b"SSUBSCRIBE" | b"UNSUBSCRIBE"
         | b"PUNSUBSCRIBE" | b"SUNSUBSCRIBE" | b"READONLY" | b"READWRITE" | b"ASKING" | b"SYNC"
         | b"PSYNC" => (Need::OwnConnection, Effect::None),
-        b"XREAD" if words.any(is_block) => (Need::OwnConnection, Effect::None),
+        b"XREAD" if arguments().any(is_block) => (Need::OwnConnection, Effect::None),
         b"XREAD" => (Need::Reading, Effect::None),
         other => {
             let effect = match other {
@@ -75,16 +101,12 @@ pub(super) fn of(command: &Cmd) -> (Need, Effect) {
                 | b"XINFO" | b"XPENDING" => Effect::None,
                 _ => Effect::Whole,
             };
-            let need = |word: &[u8]| match word {
-                _ if other == b"XREADGROUP" && is_block(word) => Need::OwnConnection,
-                // The server cuts a long one short, perhaps inside a character.
-                _ if is_text(word) && (word.len() < 100 || word.is_ascii()) => Need::Writing,
+            let need = match other {
+                b"XREADGROUP" if arguments().any(is_block) => Need::OwnConnection,
+                _ if can_be_quoted(words(command)) => Need::Writing,
                 _ => Need::Alone,
             };
-            (
-                words.chain([name]).map(need).fold(Need::Writing, Need::max),
-                effect,
-            )
+            (need, effect)
         }
     }
 }
@@ -116,6 +138,9 @@ mod tests {
             ),
             (b"SET k \xff", Need::Writing, Effect::Whole),
             (b"XPENDING \xff g", Need::Alone, Effect::None),
+            (b"KEYS \xff*", Need::Alone, Effect::None),
+            (b"EXPIRE \xff 1", Need::Writing, Effect::Whole),
+            (b"EXPIRE k 1 \xff", Need::Alone, Effect::Whole),
             (b"evalsha 0a 0", Need::Alone, Effect::Partial),
             (b"Select 2", Need::OwnConnection, Effect::None),
             (b"WAIT 1 0", Need::OwnHistory, Effect::None),
@@ -125,5 +150,11 @@ mod tests {
                 .for_each(|word| _ = command.arg(word));
             assert_eq!(of(&command), (need, effect), "{}", line.escape_ascii());
         }
+        let long = "я".repeat(40);
+        assert_eq!(of(redis::cmd("JSON.SET").arg(&long)).0, Need::Writing);
+        assert_eq!(
+            of(redis::cmd("JSON.SET").arg(&long).arg(&long)).0,
+            Need::Alone
+        );
     }
 }

@@ -29,6 +29,9 @@ use crate::common::{breaks::Breaks, kept::Kept};
 /// A call stops waiting for a dedicated connection once none has been given out for this long.
 const STANDSTILL: Duration = Duration::from_secs(5);
 
+/// For how long a group's reads then go to its other servers.
+const SET_ASIDE_FOR: Duration = Duration::from_secs(2);
+
 pub(super) struct Connections {
     pub(super) connector: Connector,
     /// For reads, and for writes: a write that is held holds up all behind it.
@@ -40,6 +43,8 @@ pub(super) struct Connections {
     dedicated_count: AtomicU64,
     pub(super) probe: Kept<MultiplexedConnection>,
     retired: Mutex<Option<Instant>>,
+    /// When it last failed a read as a replica.
+    failed: Mutex<Option<Instant>>,
     pub(super) breaks: Arc<Breaks>,
 }
 
@@ -55,6 +60,7 @@ impl Connections {
             dedicated_count: AtomicU64::new(0),
             probe: Kept::new(),
             retired: Mutex::default(),
+            failed: Mutex::default(),
             breaks,
         }
     }
@@ -67,6 +73,16 @@ impl Connections {
                 self.probe.take();
             }
         })
+    }
+
+    pub(super) fn set_aside(&self) {
+        *self.failed.lock() = Some(Instant::now());
+    }
+
+    pub(super) fn is_set_aside(&self) -> bool {
+        self.failed
+            .lock()
+            .is_some_and(|at| at.elapsed() < SET_ASIDE_FOR)
     }
 
     /// Runs a request on a connection that nobody else is using, and keeps that for the next.

@@ -2,9 +2,10 @@
 
 use std::{error::Error, io, sync::Arc};
 
-use redis::{ErrorKind, RedisError};
+use redis::{ErrorKind, RedisError, RedisResult, Value};
 use shardis_core::Fault;
 
+use super::scripts;
 use crate::common::{self, breaks::Breaks};
 
 const NO_SLOT: &str = "all dedicated connections are in use; raise dedicated_connections";
@@ -15,6 +16,7 @@ pub(super) fn no_slot() -> RedisError {
 }
 
 const NO_PRIMARY: &str = "no primary";
+const TOO_DEEP: &str = "the reply is nested too deeply for the driver";
 const ODD_TEXT: &str = "the server refused the command, in words that are not UTF-8";
 
 pub(super) fn no_primary(why: String) -> RedisError {
@@ -38,6 +40,9 @@ pub(super) fn of_reply(error: RedisError) -> RedisError {
         ErrorKind::Parse if error.to_string().contains("utf-8") => {
             (ErrorKind::Client, "refused", ODD_TEXT.to_owned()).into()
         }
+        ErrorKind::Parse if error.to_string().contains("recursion depth") => {
+            (ErrorKind::Client, "refused", TOO_DEEP.to_owned()).into()
+        }
         ErrorKind::Parse => io::Error::other("the reply was cut short or garbled").into(),
         _ => error,
     }
@@ -45,7 +50,7 @@ pub(super) fn of_reply(error: RedisError) -> RedisError {
 
 /// The driver has then dropped the connection.
 pub(super) fn is_odd_text(error: &RedisError) -> bool {
-    error.detail() == Some(ODD_TEXT)
+    matches!(error.detail(), Some(ODD_TEXT | TOO_DEEP))
 }
 
 pub(super) fn is_moved(error: &RedisError) -> bool {
@@ -66,7 +71,7 @@ pub(super) fn precedes_a_scripts_writes(code: &str, detail: &str) -> bool {
         "Number of keys",
         "wrong number of arguments for 'eval",
     ];
-    was_not_run
+    (was_not_run && !scripts::is_own(code, detail))
         || by_code(code, Some(detail)) != Fault::Query
         || words.iter().any(|it| detail.starts_with(it))
 }
@@ -87,6 +92,16 @@ pub(super) fn classify(error: &RedisError) -> Fault {
     }
 }
 
+/// Whether a reply, or the first of a pipeline's, says that its server answers no reads.
+pub(super) fn cannot_serve(reply: &RedisResult<Value>) -> bool {
+    let first = match reply {
+        Ok(Value::Array(replies)) => replies.first(),
+        Ok(reply) => Some(reply),
+        Err(error) => return classify(error) == Fault::Node,
+    };
+    matches!(first, Some(Value::ServerError(it)) if by_code(it.code(), it.details()) == Fault::Node)
+}
+
 /// Whether this tells of a connection that failed or could not be made, and is no server's reply.
 pub(super) fn is_of_a_connection(error: &RedisError) -> bool {
     root(error).code().is_none() && matches!(classify(error), Fault::Node | Fault::Config)
@@ -103,6 +118,7 @@ pub(super) fn noted(error: RedisError, breaks: &Breaks) -> RedisError {
 /// The driver's kinds do not tell OOM from WRONGTYPE.
 fn by_code(code: &str, detail: Option<&str>) -> Fault {
     match code {
+        _ if scripts::is_own(code, detail.unwrap_or_default()) => Fault::Query,
         "LOADING" | "MASTERDOWN" | "CLUSTERDOWN" => Fault::Node,
         "NOAUTH" | "WRONGPASS" | "DENIED" => Fault::Config,
         // The first three refuse only writes. Ejecting the node would take its reads away too.
@@ -148,7 +164,9 @@ pub(super) fn describe(error: &RedisError) -> String {
             format!("NOPERM this user has no {rest}")
         }
         (Some(code), Some(detail)) => format!("{code} {detail}"),
-        (None, Some(own)) if matches!(own, NO_SLOT | ODD_TEXT) || own.starts_with(NO_PRIMARY) => {
+        (None, Some(own))
+            if matches!(own, NO_SLOT | ODD_TEXT | TOO_DEEP) || own.starts_with(NO_PRIMARY) =>
+        {
             own.to_owned()
         }
         _ => error.to_string().replace(" - InvalidClientConfig", ""),

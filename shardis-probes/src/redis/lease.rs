@@ -13,7 +13,7 @@ use super::{
     Dedicated,
     commands::Need,
     connections::Connections,
-    errors::noted,
+    errors::{self, noted},
     link::Link,
     request::{Request, many},
 };
@@ -90,6 +90,9 @@ impl Lease {
             // Boxed, to keep connecting out of the future of every command.
             Box::pin(self.send_elsewhere(request, need)).await
         };
+        if self.link.is_replica && errors::cannot_serve(&reply) {
+            self.connections.set_aside();
+        }
         reply.map_err(|error| noted(error, &self.connections.breaks))
     }
 

@@ -15,6 +15,7 @@ mod node;
 mod probe;
 mod replica;
 mod request;
+mod scripts;
 mod sentinel;
 mod shared;
 mod url;

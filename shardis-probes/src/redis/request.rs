@@ -5,7 +5,7 @@ use shardis_core::Effects;
 
 use super::{
     commands::{self, Effect, Need},
-    errors,
+    errors, scripts,
 };
 
 #[derive(Clone, Copy)]
@@ -45,12 +45,35 @@ impl Request<'_> {
                 replies.await.map(Value::Array)
             }
         };
+        if let Ok(reply) = &reply {
+            self.note_errors(reply);
+        }
         if let Some(pending) = pending
             && !self.may_have_written(&reply)
         {
             pending.withdraw();
         }
         reply.map_err(errors::of_reply)
+    }
+
+    #[inline]
+    fn note_errors(self, reply: &Value) {
+        let is_script = commands::is_script;
+        match (self, reply) {
+            (Self::One(command), Value::ServerError(error)) if is_script(command) => {
+                scripts::note(error.code(), error.details().unwrap_or_default());
+            }
+            (Self::Many(pipeline, ..), Value::Array(replies)) => {
+                let replies = match replies.last() {
+                    Some(Value::Array(replies)) if pipeline.is_transaction() => replies,
+                    _ => replies,
+                };
+                for (command, reply) in pipeline.cmd_iter().zip(replies) {
+                    Self::One(command).note_errors(reply);
+                }
+            }
+            _ => {}
+        }
     }
 
     fn may_have_written(self, reply: &RedisResult<Value>) -> bool {
@@ -84,7 +107,7 @@ fn has_effect(command: &Cmd, reply: Option<&Value>) -> bool {
         (Effect::Partial, Some(Value::ServerError(error))) => {
             !errors::precedes_a_scripts_writes(error.code(), error.details().unwrap_or_default())
         }
-        (_, Some(Value::SimpleString(word))) => word != "QUEUED",
+        (Effect::Whole, Some(Value::SimpleString(word))) => word != "QUEUED",
         _ => true,
     }
 }

@@ -29,7 +29,8 @@ pub(super) fn parse(text: &str) -> Result<(ConnectionInfo, Option<Plan>), Config
     }
     let (login, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
     let (name, database) = path.split_once('/').unwrap_or((path, ""));
-    if name.is_empty() {
+    // With such a character, the name has run on into what may be a password.
+    if name.is_empty() || name.contains([' ', ';', '&', '=']) {
         return Err(ConfigError::new(
             "a Sentinel URL needs the primary's name after the hosts, as in \
              `redis+sentinel://s1,s2/orders`",

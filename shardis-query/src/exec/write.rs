@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 
-use shardis_core::{Backend, Fault, LeaseRequest};
+use shardis_core::{Backend, Effects, Fault, LeaseRequest};
 use tokio::time::Instant;
 
 use super::{
@@ -60,7 +60,8 @@ where
         }
         leg.progress.set(Phase::Sent);
         let (conclusion, effects) = (B::conclusion(&mut lease), B::effects(&mut lease));
-        let mut written = timed.within_span(pin!((self.0)(lease))).await;
+        let writing = pin!((self.0)(lease));
+        let mut written = Effects::over(effects.clone(), timed.within_span(writing)).await;
         if let Some(conclusion) = conclusion {
             written = conclusion.run(written.is_ok()).await.and(written);
         }
@@ -71,8 +72,8 @@ where
             }
             Err(error) => {
                 let fault = timed.blame(&error).await;
-                let is_unknown =
-                    backend.may_be_applied(&error, fault) || effects.is_some_and(|it| it.any());
+                let is_unknown = backend.may_be_applied(&error, fault)
+                    || effects.is_some_and(|it| B::is_half_applied(&error, &it));
                 let mut miss = fail(timed, fault, error);
                 miss.reason = match miss.reason {
                     GapReason::Failed { cause, .. } | GapReason::Overloaded { cause }

@@ -123,6 +123,11 @@ async fn serve(arguments: &Arguments, file: Option<TopologyFile>, token: &str) -
     let closers = closers.collect::<Fallible<Vec<_>>>()?;
 
     let page_token = secret(PAGE_TOKEN)?;
+    if page_token.is_none() && env::var_os(PAGE_TOKEN).is_some() {
+        Err(format!(
+            "{PAGE_TOKEN} is empty; give it a value, or unset it"
+        ))?;
+    }
     if page_token.is_none() && !address.ip().is_loopback() {
         complain(&format_args!(
             "warning: anyone who can reach {address} can read the pages; set {PAGE_TOKEN}"

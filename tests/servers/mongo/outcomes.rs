@@ -7,7 +7,7 @@ use shardis::{
         Lease,
         mongodb::{
             bson::{Document, doc},
-            options::{Acknowledgment, WriteConcern},
+            options::{Acknowledgment, ReturnDocument, WriteConcern},
         },
     },
 };
@@ -132,4 +132,101 @@ async fn when_the_primary_freezes_writes_wait_for_the_next_and_keep_no_read_wait
     assert!(written.iter().all(Result::is_ok), "{written:?}");
     assert_eq!(read(ReadPreference::PrimaryOnly).await.unwrap().len(), 11);
     assert_never_blamed(&cluster, "a");
+}
+
+#[tokio::test]
+#[ignore = "needs MongoDB"]
+async fn a_write_that_fails_after_a_batch_a_stage_or_its_reply_is_unknown() {
+    let server = MongoServer::start().await;
+    let cluster = probed([node(server.url())]).await;
+    let stored = |name| {
+        server
+            .client()
+            .database(MongoServer::DATABASE)
+            .collection::<Document>(name)
+    };
+    stored("from")
+        .insert_many((1..4).map(|id| doc! { "_id": id }))
+        .await
+        .unwrap();
+    stored("merged")
+        .insert_one(doc! { "_id": 3, "old": true })
+        .await
+        .unwrap();
+    let big = |megabytes: usize| doc! { "text": "x".repeat(megabytes << 20) };
+    let fail = async |db: Lease, way: &str| {
+        let all = db.collection::<Document>(way);
+        match way {
+            "oversize" => all
+                .insert_many([13, 13, 13, 13, 17].map(big))
+                .await
+                .map(drop),
+            "oversize_alone" => all.insert_one(big(17)).await.map(drop),
+            "merged" => {
+                let merge = doc! { "$merge": { "into": way, "whenMatched": "fail" } };
+                db.collection::<Document>("from")
+                    .aggregate([merge])
+                    .await
+                    .map(drop)
+            }
+            "misread" => {
+                let texts = db.collection::<std::collections::HashMap<String, String>>(way);
+                let change =
+                    texts.find_one_and_update(doc! { "_id": 1 }, doc! { "$inc": { "n": 1 } });
+                change
+                    .upsert(true)
+                    .return_document(ReturnDocument::After)
+                    .await
+                    .map(drop)
+            }
+            _ => all.insert_many([13; 4].map(big)).await.map(drop),
+        }
+    };
+    for way in [
+        "oversize",
+        "oversize_alone",
+        "merged",
+        "misread",
+        "second_batch",
+    ] {
+        if way == "second_batch" {
+            let data = doc! { "failCommands": ["insert"], "errorCode": 10107 };
+            server.admin(doc! { "configureFailPoint": "failCommand", "mode": { "skip": 1 }, "data": data }).await;
+        }
+        let error = cluster.key(&1).write(|db| fail(db, way)).await.unwrap_err();
+        let added = stored(way)
+            .count_documents(doc! { "old": null })
+            .await
+            .unwrap();
+        assert_eq!(
+            error.kind() == ErrorKind::OutcomeUnknown,
+            added > 0,
+            "{way}: {error}"
+        );
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs MongoDB"]
+async fn a_refusal_of_the_drivers_retry_does_not_hide_the_try_before() {
+    let set = MongoSet::start(1).await;
+    let (server, proxy) = (&set.members()[0], set.members()[0].proxy().await);
+    for code in [13, 24, 10107] {
+        let cluster = probed([node(server.url_via(&proxy) + "?directConnection=true")]).await;
+        let data = doc! { "failCommands": ["insert"], "errorCode": code };
+        server
+            .admin(
+                doc! { "configureFailPoint": "failCommand", "mode": { "skip": 1 }, "data": data },
+            )
+            .await;
+        proxy.cut_reply_to("needle", 0);
+        assert_kind!(
+            cluster
+                .key(&1)
+                .write(|db| add(db, "needle"))
+                .await
+                .unwrap_err(),
+            OutcomeUnknown
+        );
+    }
 }

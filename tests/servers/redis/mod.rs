@@ -3,6 +3,7 @@
 mod conformance;
 mod connecting;
 mod failover;
+mod groups;
 mod leases;
 mod neighbours;
 mod outcomes;

@@ -107,3 +107,32 @@ async fn calls_that_need_a_connection_of_their_own_wait_their_turn() {
             .all(Result::is_ok)
     );
 }
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn a_script_that_answers_as_a_sick_server_would_has_written_and_ejects_nothing() {
+    let server = RedisServer::start().await;
+    let cluster = probed([node(&server)]).await;
+    let own = [
+        "BUSY lock is held",
+        "DENIED over quota",
+        "LOADING cache is warming",
+        "NOPERM not yours",
+    ];
+    let replies = own.map(|text| format!("return redis.error_reply('{text}')"));
+    let others = [
+        "return redis.status_reply('QUEUED')",
+        "local t = {} for _ = 1, 110 do t = {t} end return t",
+    ];
+    for reply in replies.iter().map(String::as_str).chain(others) {
+        let script = &Script::new(&format!("redis.call('INCR', 'n') {reply}"));
+        for _ in 0..3 {
+            let write = cluster
+                .key(&1)
+                .write(|mut db| async move { script.invoke_async::<_, i64>(&mut db).await });
+            assert_kind!(write.await.unwrap_err(), OutcomeUnknown);
+        }
+    }
+    assert_eq!(get(&cluster, "n").await.unwrap().unwrap(), "18");
+    assert_never_blamed(&cluster, "a");
+}

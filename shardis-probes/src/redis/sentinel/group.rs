@@ -21,6 +21,9 @@ use crate::{
 /// How long the first call waits for further sentinels: the first to answer may be out of date.
 const SECOND_OPINIONS: Duration = Duration::from_millis(250);
 
+/// How long a read waits for a connection to one replica.
+const REPLICA_CONNECT: Duration = Duration::from_millis(300);
+
 pub(in crate::redis) struct Group {
     plan: Plan,
     servers: Servers,
@@ -71,13 +74,19 @@ impl View {
         let Some(latest) = words.max_by_key(|word| word.epoch) else {
             return is_news;
         };
-        // One that is left may have missed a failover. Once the primary that we know of has itself
-        // stepped down, a probe forgets that word.
+        // One that is left may have missed a failover, but not most: those were then set up anew.
+        // Once the primary that we know of has itself stepped down, a probe forgets that word.
+        let agreeing = self
+            .sentinels
+            .values()
+            .flatten()
+            .filter(|it| it.primary == latest.primary);
+        let is_agreed = agreeing.count() > self.sentinels.len() / 2;
         if is_news
             && self
                 .word
                 .as_ref()
-                .is_none_or(|known| known.epoch <= latest.epoch)
+                .is_none_or(|known| known.epoch <= latest.epoch || is_agreed)
         {
             let is_switch = self
                 .word
@@ -283,12 +292,13 @@ async fn link(
 async fn of_replicas(
     replicas: &[(Arc<Connections>, bool)],
 ) -> Option<(Arc<Link>, Arc<Connections>)> {
-    for (replica, _) in replicas {
-        // A former primary may have come back empty, and not yet been told its place.
-        match replica.shared(false).await {
-            Ok(link) if link.is_replica => return Some((link, replica.clone())),
-            Ok(_) => replica.retire(),
-            Err(_) => {}
+    for (replica, _) in replicas.iter().filter(|(it, _)| !it.is_set_aside()) {
+        // A connect that takes longer goes on, for later reads.
+        match timeout(REPLICA_CONNECT, replica.shared(false)).await {
+            Ok(Ok(link)) if link.is_replica => return Some((link, replica.clone())),
+            // A former primary may have come back empty, and not yet been told its place.
+            Ok(Ok(_)) => replica.retire(),
+            _ => replica.set_aside(),
         }
     }
     None
