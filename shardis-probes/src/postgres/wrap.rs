@@ -232,15 +232,16 @@ pub(super) async fn roll_back(session: &mut Session) -> Result<(), Error> {
 
 /// What follows the transaction's end in the same message, and so on the same server connection.
 fn leave(session: &Session) -> String {
-    let mut script = String::new();
-    if session.is_tainted {
-        script += DISCARD;
-        script += &reset(&session.inherited);
+    let undo = match session.is_tainted {
+        true => format!("{DISCARD} {}", reset(&session.inherited)),
+        false => String::new(),
+    };
+    match session.is_borrowed() {
+        // That last transaction is rolled back, and would take the reset with it.
+        true if session.is_tainted => format!("begin; {undo} commit; begin"),
+        true => "begin".into(),
+        false => undo,
     }
-    if session.is_borrowed() {
-        script += "begin";
-    }
-    script
 }
 
 /// Of what was once found set, the pooler's own is put back. The rest may have been another

@@ -4,7 +4,10 @@ use std::future::pending;
 
 use shardis::{Cluster, postgres::Postgres};
 use shardis_harness::{PgBouncer, PostgresServer, eventually};
-use sqlx::{Executor, postgres::PgPoolOptions};
+use sqlx::{
+    Executor,
+    postgres::{PgConnectOptions, PgPoolOptions},
+};
 use tokio::sync::Notify;
 
 use super::{execute, in_schema, select};
@@ -101,6 +104,10 @@ async fn no_state_is_left_behind_a_pooler() {
         )
         .await;
         assert_isolated(&server, plain, "postgres postgres public UTC").await;
+        let options: PgConnectOptions = pooler.url().parse().unwrap();
+        let pool = PgPoolOptions::new().connect_lazy_with(options.extra_float_digits(None));
+        let borrowing = Postgres::from_pool(pool);
+        assert_isolated(&server, borrowing, "postgres postgres public UTC").await;
     }
 }
 
