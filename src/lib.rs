@@ -41,6 +41,8 @@
 
 #[cfg(feature = "config")]
 pub mod config;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+mod init;
 #[cfg(doctest)]
 mod manual;
 #[cfg(feature = "mongo")]
@@ -59,12 +61,12 @@ pub mod testing;
 #[doc(no_inline)]
 pub use shardis_core::opentelemetry;
 pub use shardis_core::{
-    Backend, ClusterHealth, Conclusion, ConfigError, Effects, Evidence, Fault, HealthEvent,
-    HealthEvents, HealthOptions, HealthPolicy, HealthProbe, HealthReason, HealthReport,
-    HealthStatus, HealthTracker, Judge, Key, KeyRange, LeaseRequest, Load, NoOpPolicy, NodeHealth,
-    NodeId, PendingEffect, PeriodicPolicy, Placement, ProbeOutcome, ProbeStatus, QueryTotals,
-    ReactivePolicy, ReadPreference, Refusal, Role, Routing, RoutingError, ShardHealth, ShardId,
-    ShardKey, Ticket, Verdict,
+    Backend, Begun, ClusterHealth, CommitError, Conclusion, ConfigError, Effects, Evidence, Fault,
+    HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthProbe, HealthReason,
+    HealthReport, HealthStatus, HealthTracker, Isolation, Judge, Key, KeyRange, LeaseRequest, Load,
+    LogStatus, NoOpPolicy, NodeHealth, NodeId, PendingEffect, PeriodicPolicy, Placement, Position,
+    ProbeOutcome, ProbeStatus, QueryTotals, ReactivePolicy, ReadPreference, Refusal, Role, Routing,
+    RoutingError, Setback, ShardHealth, ShardId, ShardKey, Ticket, Transactional, Verdict,
 };
 #[cfg(feature = "feed")]
 #[doc(inline)]
@@ -74,5 +76,5 @@ pub use shardis_query::aggregate;
 pub use shardis_query::{
     Answer, Availability, Cluster, ClusterBuilder, Coverage, Error, ErrorKind, FanOut, Gap,
     GapReason, Hedge, KeyQuery, NullsFirst, NullsLast, Page, PageRequest, Reply, RowStream,
-    Scatter, SkipReason,
+    Scatter, Session, SkipReason,
 };

@@ -15,6 +15,7 @@ pages! {
     paging: "../docs/paging.md",
     poolers: "../docs/poolers.md",
     replicas: "../docs/replicas.md",
+    transactions: "../docs/transactions.md",
     live_topology: "../docs/live-topology.md",
     telemetry: "../docs/telemetry.md",
     monitor: "../docs/monitor.md",

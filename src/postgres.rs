@@ -19,4 +19,24 @@
 
 #[doc(no_inline)]
 pub use shardis_probes::postgres::sqlx;
-pub use shardis_probes::postgres::{Credentials, Lease, Pooler, Postgres};
+pub use shardis_probes::postgres::{
+    Credentials, Lease, Pooler, Postgres, Transaction, TransactionConnection,
+};
+
+use crate::{Cluster, Error};
+
+/// Makes each shard's table of commit records, and labels its schema with the cluster's name and the
+/// shard's id. A node whose label names another shard then serves nothing.
+///
+/// It can be run any number of times, and never changes a label. Its error names any privilege that
+/// it lacks.
+///
+/// # Cancellation
+/// Each shard is done whole or not at all.
+pub async fn init(cluster: &Cluster<Postgres>) -> Result<(), Error> {
+    let name = cluster.name();
+    crate::init::init(cluster, Postgres::home, |db, shard| {
+        Postgres::init(db, name, shard)
+    })
+    .await
+}

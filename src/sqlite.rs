@@ -21,4 +21,21 @@
 
 #[doc(no_inline)]
 pub use shardis_probes::sqlite::sqlx;
-pub use shardis_probes::sqlite::{Lease, Sqlite};
+pub use shardis_probes::sqlite::{Lease, Sqlite, Transaction, TransactionConnection};
+
+use crate::{Cluster, Error};
+
+/// Labels each shard's file with the cluster's name and the shard's id. A node whose label names
+/// another shard then serves nothing.
+///
+/// It can be run any number of times, and never changes a label.
+///
+/// # Cancellation
+/// Each shard is done whole or not at all.
+pub async fn init(cluster: &Cluster<Sqlite>) -> Result<(), Error> {
+    let name = cluster.name();
+    crate::init::init(cluster, Sqlite::home, |db, shard| {
+        Sqlite::init(db, name, shard)
+    })
+    .await
+}

@@ -89,6 +89,7 @@ for tool in "$@"; do
     jq) has jq || missing jq jq ;;
     mongod) has_mongod || pinned mongodb-6.0 conda-forge mongodb==6.0.16 ;;
     npm) has npm || missing "Node.js 18 or later, with npm" nodejs npm ;;
+    patroni) has patroni || missing "Patroni 3 or later, with its etcd client" patroni python3-etcd ;;
     # Debian puts it in /usr/sbin, which is on root's PATH alone.
     pgbouncer) PATH=$PATH:/usr/sbin has pgbouncer || missing "PgBouncer 1.18 or later" pgbouncer ;;
     postgres) has_postgres || missing "PostgreSQL 14 or later: postgres, initdb and psql" postgresql ;;

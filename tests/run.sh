@@ -11,7 +11,7 @@ if ! command -v cargo >/dev/null; then
     echo "Install Rust (https://rustup.rs), and run this again." >&2
     exit 1
 fi
-tests/install.sh cc chromium etcd mongod pgbouncer postgres procps prometheus redis valkey
+tests/install.sh cc chromium etcd mongod patroni pgbouncer postgres procps prometheus redis valkey
 
 # Doctests run apart, because --include-ignored would also compile examples marked `ignore`.
 cargo test --locked --workspace --all-targets --no-fail-fast -- --include-ignored "$@"

@@ -33,7 +33,7 @@ use futures::future::LocalBoxFuture;
 
 use curves::Curves;
 use memory::{admission, fan_out, merge, routing};
-use postgres::{hedging, keys, metrics, outage, overload, pooler, stream_memory};
+use postgres::{hedging, keys, metrics, outage, overload, pooler, stream_memory, transactions};
 
 struct Benchmark {
     name: &'static str,
@@ -111,6 +111,16 @@ const BENCHMARKS: &[Benchmark] = &[
         name: "pooler",
         about: "Postgres reads through PgBouncer in each mode, beside direct ones",
         run: || Box::pin(pooler::run()),
+    },
+    Benchmark {
+        name: "transaction",
+        about: "a two-statement transaction with its commit record, beside bare connections",
+        run: || Box::pin(transactions::transactions()),
+    },
+    Benchmark {
+        name: "session",
+        about: "a session's read of a replica that has caught up, beside a plain one",
+        run: || Box::pin(transactions::sessions()),
     },
     Benchmark {
         name: "metrics",

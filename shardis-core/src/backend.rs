@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use serde::Serialize;
 use tokio::time::Instant;
 
-use crate::{Conclusion, Effects, HealthProbe, ReadPreference};
+use crate::{Conclusion, Effects, HealthProbe, LogStatus, ReadPreference, ShardId};
 
 /// One node of some store: a source of leases, and the meaning of its errors.
 ///
@@ -135,6 +135,31 @@ pub trait Backend: HealthProbe {
     fn conclusion(lease: &mut Self::Lease) -> Option<Conclusion<Self::Error>> {
         let _ = lease;
         None
+    }
+
+    /// What the node has of its shard's log, if it can tell. A session asks the primary after each
+    /// write, and a replica before it reads there. Without this, its reads go to the primary.
+    ///
+    /// # Cancellation
+    /// As for `lease`.
+    fn log_status(
+        &self,
+        request: LeaseRequest,
+    ) -> impl Future<Output = Result<Option<LogStatus>, Self::Error>> + Send {
+        let _ = request;
+        async { Ok(None) }
+    }
+
+    /// Whether a lease is known to lead to a replica. A write that may wait for a primary then does
+    /// so before its closure runs.
+    fn is_on_replica(lease: &Self::Lease) -> bool {
+        let _ = lease;
+        false
+    }
+
+    /// Tells the node which shard of which cluster it serves, before its first probe or call.
+    fn assign(&self, cluster: &str, shard: &ShardId) {
+        let _ = (cluster, shard);
     }
 
     /// Says that the node's shard has no primary that works. Its address may lead to another server

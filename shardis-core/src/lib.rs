@@ -14,8 +14,10 @@ mod health;
 mod id;
 mod key;
 mod monitored;
+mod position;
 mod preference;
 mod probe;
+mod role;
 mod routing;
 #[doc(hidden)]
 pub mod telemetry;
@@ -23,6 +25,7 @@ pub mod telemetry;
 pub mod text;
 #[doc(hidden)]
 pub mod time;
+mod transaction;
 
 pub use backend::{Backend, Fault, LeaseRequest};
 pub use conclusion::Conclusion;
@@ -38,7 +41,10 @@ pub use key::{Key, ShardKey};
 pub use monitored::{Monitored, MonitoredFeed, Requirement};
 #[doc(no_inline)]
 pub use opentelemetry;
+pub use position::{LogStatus, Position};
 pub use preference::ReadPreference;
-pub use probe::{HealthProbe, ProbeOutcome, ProbeStatus, Role};
+pub use probe::{HealthProbe, ProbeOutcome, ProbeStatus};
+pub use role::Role;
 pub use routing::{KeyRange, Placement, Routing, RoutingError};
 pub use telemetry::QueryTotals;
+pub use transaction::{Begun, CommitError, Isolation, Setback, Transactional};

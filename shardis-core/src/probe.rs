@@ -1,11 +1,10 @@
 //! Asking a node how it is.
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
 use async_trait::async_trait;
-use serde::Serialize;
 
-use crate::text;
+use crate::{Position, Role, text};
 
 /// A check of one node, made on a connection that queries do not use.
 ///
@@ -21,8 +20,8 @@ pub trait HealthProbe: Send + Sync + 'static {
     async fn probe(&self) -> ProbeOutcome;
 }
 
-/// What a probe found.
-#[derive(Debug, Clone, PartialEq, Eq)]
+/// What a probe found. Two are equal whatever their [positions](Self::with_position).
+#[derive(Debug, Clone, Eq)]
 pub struct ProbeOutcome {
     status: ProbeStatus,
     description: String,
@@ -30,6 +29,16 @@ pub struct ProbeOutcome {
     lag: Option<Duration>,
     note: Option<String>,
     pub(crate) is_empty: bool,
+    pub(crate) position: Option<Position>,
+}
+
+impl PartialEq for ProbeOutcome {
+    fn eq(&self, other: &Self) -> bool {
+        let facts = |it: &Self| (it.status, it.role, it.lag, it.is_empty);
+        facts(self) == facts(other)
+            && self.description == other.description
+            && self.note == other.note
+    }
 }
 
 /// The gist of a [`ProbeOutcome`].
@@ -62,6 +71,7 @@ impl ProbeOutcome {
             lag: None,
             note: None,
             is_empty: false,
+            position: None,
         }
     }
 
@@ -97,6 +107,14 @@ impl ProbeOutcome {
     #[must_use]
     pub fn with_lag(mut self, lag: Duration) -> Self {
         self.lag = Some(lag);
+        self
+    }
+
+    /// Adds how far the node is in its shard's log: for a primary what it can send, and for a replica
+    /// what it has applied. A replica's lag is then also measured against its primary.
+    #[must_use]
+    pub fn with_position(mut self, position: Position) -> Self {
+        self.position = Some(position);
         self
     }
 
@@ -157,25 +175,5 @@ impl ProbeOutcome {
     /// How far the node is behind its primary, if known.
     pub fn lag(&self) -> Option<Duration> {
         self.lag
-    }
-}
-
-/// Whether a node takes writes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Role {
-    /// It takes writes.
-    Primary,
-    /// It follows a primary, and only serves reads.
-    Replica,
-}
-
-impl fmt::Display for Role {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Primary => "primary",
-            Self::Replica => "replica",
-        })
     }
 }

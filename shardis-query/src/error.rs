@@ -58,6 +58,9 @@ pub enum ErrorKind {
     InvalidRequest,
     /// The cluster is shutting down.
     ShuttingDown,
+    /// A write of this session may have been lost, in a failover to a replica that lagged. The
+    /// session says so once, and then reads on.
+    WriteLost,
 }
 
 impl ErrorKind {
@@ -75,6 +78,7 @@ impl ErrorKind {
             Self::Overflow => "overflow",
             Self::InvalidRequest => "invalid_request",
             Self::ShuttingDown => "shutting_down",
+            Self::WriteLost => "write_lost",
         }
     }
 }

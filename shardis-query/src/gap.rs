@@ -167,6 +167,8 @@ pub enum SkipReason {
     NoPrimary,
     /// The query needs the primary, and more than one node claims to be it.
     TwoPrimaries,
+    /// It may have lost a write of the query's session in a failover.
+    WriteLost,
 }
 
 impl SkipReason {
@@ -179,6 +181,7 @@ impl SkipReason {
             Self::Lagging => "lagging",
             Self::NoPrimary => "no_primary",
             Self::TwoPrimaries => "two_primaries",
+            Self::WriteLost => "write_lost",
         }
     }
 }

@@ -13,6 +13,7 @@ mod exec;
 mod gap;
 mod gate;
 mod hedge;
+mod marks;
 mod nulls;
 mod options;
 mod page;
@@ -22,7 +23,7 @@ mod topology;
 
 pub use answer::Answer;
 pub use availability::Availability;
-pub use cluster::{Cluster, ClusterBuilder};
+pub use cluster::{Cluster, ClusterBuilder, Session};
 pub use coverage::{Coverage, Reply};
 pub use error::{Error, ErrorKind};
 pub use gap::{Gap, GapReason, SkipReason};

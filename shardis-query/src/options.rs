@@ -1,10 +1,10 @@
 //! What a query can set, over what its cluster has set.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use shardis_core::{LeaseRequest, ReadPreference};
+use shardis_core::ReadPreference;
 
-use crate::{Availability, Hedge};
+use crate::{Availability, Hedge, marks::Marks};
 
 /// The options that a query runs with.
 #[derive(Debug, Clone, Copy)]
@@ -17,6 +17,8 @@ pub(crate) struct Options {
     pub(crate) max_lag: Option<Duration>,
     pub(crate) hedge: Hedge,
     pub(crate) allowance: Allowance,
+    /// Zero if it is off.
+    pub(crate) failover_window: Duration,
 }
 
 /// How many hedges and retries there may be.
@@ -35,12 +37,6 @@ impl Options {
         self.availability.check(cluster_size)
     }
 
-    #[inline]
-    pub(crate) fn read_request(&self) -> LeaseRequest {
-        let request = LeaseRequest::read().with_preference(self.read_preference);
-        request.with_max_lag(self.max_lag)
-    }
-
     /// How many of the shards that are asked must answer.
     pub(crate) fn required(&self, asked: usize) -> usize {
         self.availability.of(asked)
@@ -57,6 +53,7 @@ impl Default for Options {
             read_preference: ReadPreference::default(),
             max_lag: None,
             hedge: Hedge::Off,
+            failover_window: Duration::ZERO,
             allowance: Allowance {
                 percent: 10,
                 floor: 10,
@@ -66,8 +63,9 @@ impl Default for Options {
 }
 
 /// What one query has set.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Overrides {
+    pub(crate) session: Option<Arc<Marks>>,
     pub(crate) availability: Option<Availability>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) max_concurrency: Option<usize>,
@@ -100,6 +98,11 @@ impl Overrides {
 /// The setters of a query type that has an `overrides` field.
 macro_rules! setters {
     (one) => {
+        pub(crate) fn in_session(mut self, marks: &std::sync::Arc<$crate::marks::Marks>) -> Self {
+            self.overrides.session = Some(marks.clone());
+            self
+        }
+
         /// How long the query may take, with its waiting, connecting and retries. The default is
         /// the cluster's.
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {

@@ -110,7 +110,7 @@ impl ClusterConfig {
             .routing(self.routing.clone())
             .health(section.health.policy());
         set!(builder, section, availability => |need| *need);
-        set!(builder, section, timeout, queue_timeout => |span| span.0);
+        set!(builder, section, timeout, queue_timeout, failover_window => |span| span.0);
         set!(builder, section, max_in_flight, max_queued => |count| count.size());
         set!(builder, section, max_concurrency, max_rows => |count| count.size());
         set!(builder, section, max_lag, read_preference, hedge => |value| value.0);

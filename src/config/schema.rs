@@ -39,6 +39,7 @@ pub(super) struct ClusterSection {
     pub(super) max_in_flight: Option<Count>,
     pub(super) max_queued: Option<Count>,
     pub(super) queue_timeout: Option<Span>,
+    pub(super) failover_window: Option<Span>,
     #[serde(default)]
     pub(super) health: HealthSection,
     #[serde(default)]

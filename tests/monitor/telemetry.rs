@@ -124,6 +124,7 @@ impl Metrics {
         for metric in metrics.filter(|metric| metric.name() == name) {
             match metric.data() {
                 AggregatedMetrics::U64(MetricData::Sum(data)) => add!(data, value),
+                AggregatedMetrics::I64(MetricData::Sum(data)) => add!(data, value),
                 AggregatedMetrics::U64(MetricData::Gauge(data)) => add!(data, value),
                 AggregatedMetrics::F64(MetricData::Gauge(data)) => add!(data, value),
                 AggregatedMetrics::F64(MetricData::Histogram(data)) => {
@@ -378,4 +379,80 @@ async fn a_filter_can_take_the_attempts_without_their_query() {
     let spans = exporter.get_finished_spans().unwrap();
     let names: Vec<_> = spans.iter().map(|span| &*span.name).collect();
     assert_eq!(names, ["shardis.attempt"; 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_wait_for_a_primary_show_in_metrics_and_spans() {
+    let (metrics, (spans, _guard)) = (
+        Metrics::new(),
+        export_spans(tracing_subscriber::layer::Identity::new()),
+    );
+    let stage = Stage::new(|it| it.failover_window(ms(5000)).meter(metrics.0.meter("test")));
+    stage.b.refuse();
+    let meanwhile = async {
+        sleep(ms(500)).await;
+        assert_eq!(metrics.read("shardis.failover.waiting"), ["shard.id:b=1"]);
+        stage.b.answer();
+    };
+    join!(stage.cluster.key(&1).write(|db| db.insert([7])), meanwhile)
+        .0
+        .unwrap();
+    assert_eq!(metrics.read("shardis.failover.waiting"), ["shard.id:b=0"]);
+    assert_eq!(
+        metrics.read("shardis.failover.waits"),
+        ["outcome:resumed shard.id:b=1"]
+    );
+    let spans = spans.get_finished_spans().unwrap();
+    let wait = spans
+        .iter()
+        .find(|span| span.name == "shardis.failover_wait");
+    assert_eq!(field(wait.unwrap(), "outcome"), "resumed");
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn reruns_and_settled_commits_show_in_metrics_and_spans() {
+    let (metrics, (spans, _guard)) = (
+        Metrics::new(),
+        export_spans(tracing_subscriber::layer::Identity::new()),
+    );
+    let server = shardis_harness::PostgresServer::start().await;
+    let proxy = &server.proxy().await;
+    let node = shardis::postgres::Postgres::new(server.url_via(proxy)).unwrap();
+    let cluster = Cluster::builder("orders")
+        .shard("a", node)
+        .meter(metrics.0.meter("test"));
+    let (cluster, mut runs) = (cluster.timeout(ms(60_000)).build().unwrap(), 0);
+    shardis::postgres::init(&cluster).await.unwrap();
+    let transaction = cluster.key(&1).transaction(|mut tx| {
+        runs += 1;
+        let sql = if runs == 1 {
+            "do $$ begin raise deadlock_detected; end $$"
+        } else {
+            "select"
+        };
+        async move {
+            sqlx::query(sql).execute(&mut *tx).await?;
+            proxy.cut_reply_to("COMMIT", 0);
+            Ok::<_, Box<dyn std::error::Error + Send + Sync>>(())
+        }
+    });
+    transaction.await.unwrap();
+    assert_eq!(
+        metrics.read("shardis.transaction.reruns"),
+        ["error.class:transient shard.id:a=1"]
+    );
+    assert_eq!(
+        metrics.read("shardis.transaction.settled"),
+        ["outcome:committed shard.id:a=1"]
+    );
+    let spans = spans.get_finished_spans().unwrap();
+    let query = spans
+        .iter()
+        .rfind(|span| span.name == "shardis.query")
+        .unwrap();
+    assert_eq!(
+        [field(query, "reruns"), field(query, "settled")],
+        ["1", "committed"]
+    );
 }

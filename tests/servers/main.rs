@@ -22,3 +22,4 @@ mod shapes;
 mod sqlite;
 mod streams;
 mod support;
+mod transactions;

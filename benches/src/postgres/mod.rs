@@ -10,6 +10,7 @@ pub(crate) mod overload;
 pub(crate) mod pooler;
 mod shards;
 pub(crate) mod stream_memory;
+pub(crate) mod transactions;
 
 use futures::future::join_all;
 

@@ -74,8 +74,38 @@ impl NodeHealth {
 
     /// Starts a probe in the background, unless one is running or has just begun.
     #[doc(hidden)]
-    pub fn probe_soon(&self) {
-        self.0.probe_soon(Duration::from_millis(100));
+    pub fn probe_soon(&self) -> bool {
+        self.0.probe_soon(Duration::from_millis(100))
+    }
+
+    /// Tells its policy that calls need it, if it is ejected and its latest probe has passed.
+    #[doc(hidden)]
+    pub fn readmit(&self) {
+        self.0.readmit();
+    }
+
+    /// When its latest passing probe began, and whether that found it healthy and no replica.
+    #[doc(hidden)]
+    pub fn latest_pass(&self) -> Option<(Instant, bool)> {
+        self.0.latest_pass()
+    }
+
+    /// Since when it has not served.
+    #[doc(hidden)]
+    pub fn outage_since(&self) -> Option<Instant> {
+        self.0.outage_since()
+    }
+
+    /// The term of its latest position, or 0.
+    #[doc(hidden)]
+    pub fn term(&self) -> u64 {
+        self.0.claims.term()
+    }
+
+    /// Whether its probes show that `other`, of the same shard, has been replaced as the primary.
+    #[doc(hidden)]
+    pub fn outranks(&self, other: &Self) -> bool {
+        !self.in_maintenance() && self.0.claims.outranks(&other.0.claims)
     }
 
     /// After trouble that is no evidence by itself: has the node probed, if its policy probes.

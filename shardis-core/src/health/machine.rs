@@ -136,6 +136,16 @@ impl Machine {
         }
     }
 
+    /// Calls that wait have nothing to lose by a try, unless the probes are known to be blind.
+    fn on_awaited(&mut self, now: Instant) {
+        if !self.is_serving() && self.unseen.ejections <= 1 {
+            self.standing = Standing::Serving;
+            (self.failures, self.probe_failures, self.has_answered) = (0, 0, true);
+            self.recovered = Some(now);
+            self.follow_up(now);
+        }
+    }
+
     fn on_failed_call(&mut self, trouble: HealthReason, now: Instant) {
         self.unseen.failures = self.unseen.failures.saturating_add(1);
         self.unseen.latest.note(now);
@@ -295,8 +305,15 @@ impl Machine {
 
 impl Judge for Machine {
     fn observe(&mut self, evidence: Evidence, now: Instant) {
+        if evidence == Evidence::Awaited {
+            return self.on_awaited(now);
+        }
         if let Standing::Ejected { until } = self.standing {
             if now < until {
+                // The probes are not blind, then.
+                if matches!(evidence, Evidence::Probe(status) if !status.passed()) {
+                    self.unseen.ejections = 0;
+                }
                 return;
             }
             self.standing = Standing::OnTrial {
@@ -325,7 +342,7 @@ impl Judge for Machine {
             Evidence::Failure(Fault::Query) if self.is_serving() => {
                 (self.failures, self.unseen.failures) = (0, 0);
             }
-            Evidence::Failure(_) => {}
+            Evidence::Failure(_) | Evidence::Awaited => {}
             Evidence::Timeout => self.on_timeout(now),
         }
         match evidence {

@@ -11,6 +11,7 @@ mod handle;
 mod history;
 mod last_success;
 mod load;
+mod log;
 mod machine;
 mod node;
 mod options;

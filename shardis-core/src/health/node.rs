@@ -3,7 +3,7 @@
 use std::{
     pin::pin,
     sync::{
-        Arc, Once,
+        Arc, Once, OnceLock,
         atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
@@ -17,15 +17,21 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Evidence, HealthEvent, HealthReason, HealthReport, HealthStatus, Judge, Load, Refusal, Ticket,
     Verdict,
-    claims::Claims,
+    claims::{Bound, Claims},
     context::Context,
     history::History,
     last_success::LastSuccess,
+    log::{Log, Logs},
     prober::{self, Schedule},
     ticket::Trial,
     word::Word,
 };
-use crate::{HealthProbe, NodeId, ProbeOutcome, ProbeStatus, text};
+use crate::{HealthProbe, NodeId, ProbeOutcome, ProbeStatus, Role, text};
+
+/// How long a replica's probe that was asked for waits for one of its primary.
+const PRIMARY_FIRST: Duration = Duration::from_millis(150);
+/// A busy replica always lacks what is younger than this.
+const IN_TRANSIT: Duration = Duration::from_millis(50);
 
 pub(super) struct Node {
     pub(super) id: NodeId,
@@ -35,6 +41,9 @@ pub(super) struct Node {
     word: AtomicU64,
     pub(super) last_success: LastSuccess,
     pub(super) claims: Claims,
+    logs: Arc<Logs<Self>>,
+    /// Its shard's, once a probe has given a position.
+    log: OnceLock<Arc<Mutex<Log<Self>>>>,
     state: Mutex<State>,
     trial_running: Arc<AtomicBool>,
     schedule: Schedule,
@@ -49,6 +58,8 @@ struct State {
     description: Arc<str>,
     history: History,
     maintenance: bool,
+    /// When the latest passing probe began, and whether it found a healthy node that is no replica.
+    latest_pass: Option<(Instant, bool)>,
 }
 
 impl Node {
@@ -58,6 +69,7 @@ impl Node {
         probe: Arc<dyn HealthProbe>,
         judge: Box<dyn Judge>,
         context: Arc<Context>,
+        logs: Arc<Logs<Self>>,
     ) -> Arc<Self> {
         let verdict = judge.verdict();
         let mut history = History::default();
@@ -69,12 +81,15 @@ impl Node {
             word: AtomicU64::new(Word::new(&verdict, 0).0),
             last_success: LastSuccess::default(),
             claims: Claims::default(),
+            logs,
+            log: OnceLock::new(),
             state: Mutex::new(State {
                 judge,
                 verdict,
                 description: history.describe(verdict.reason),
                 history,
                 maintenance: false,
+                latest_pass: None,
             }),
             trial_running: Arc::default(),
             schedule: Schedule::default(),
@@ -121,11 +136,28 @@ impl Node {
     }
 
     /// Asks for a probe, unless one is asked for, is running, or began within `gap`.
-    pub(super) fn probe_soon(self: &Arc<Self>, gap: Duration) {
-        if self.schedule.is_idle(gap) {
+    pub(super) fn probe_soon(self: &Arc<Self>, gap: Duration) -> bool {
+        let is_idle = self.schedule.is_idle(gap);
+        if is_idle {
             drop(self.schedule.request());
             self.start_prober();
         }
+        is_idle
+    }
+
+    /// Lets an ejected node back at once, if its latest probe has passed and its judge agrees.
+    pub(super) fn readmit(self: &Arc<Self>) {
+        if !self.word().status().serves() && self.claims.passed_lately() {
+            self.record(&self.insist(), Evidence::Awaited, None, Instant::now());
+        }
+    }
+
+    pub(super) fn latest_pass(&self) -> Option<(Instant, bool)> {
+        self.state.lock().latest_pass
+    }
+
+    pub(super) fn outage_since(&self) -> Option<Instant> {
+        self.state.lock().history.outage_since
     }
 
     pub(super) fn plans_probes(&self) -> bool {
@@ -217,7 +249,45 @@ impl Node {
         }
     }
 
-    fn record_probe(self: &Arc<Self>, ticket: &Ticket, outcome: &ProbeOutcome, started: Instant) {
+    /// The shard's primary, if that tells its positions and passed its latest probe.
+    fn primary(&self) -> Option<Arc<Self>> {
+        let primary = self.log.get()?.lock().primary.upgrade()?;
+        let answers = primary.claims.passed() && !primary.stop.is_cancelled();
+        (answers && primary.claims.role() == Some(Role::Primary)).then_some(primary)
+    }
+
+    /// Notes a primary's position, or corrects a replica's lag by those.
+    fn measure(self: &Arc<Self>, outcome: ProbeOutcome, started: Instant) -> (ProbeOutcome, Bound) {
+        let Some(position) = outcome.position else {
+            return (outcome, Bound::None);
+        };
+        let log = self.log.get_or_init(|| self.logs.of(self.id.shard()));
+        let primary = self.primary();
+        if outcome.role() == Some(Role::Primary) {
+            let is_behind =
+                |it: Arc<Self>| !Arc::ptr_eq(&it, self) && it.claims.term() > position.term();
+            if !primary.is_some_and(is_behind) {
+                log.lock().note(self, position, started, Instant::now());
+            }
+            return (outcome, Bound::None);
+        }
+        let distance = log.lock().distance(position.offset(), started);
+        if primary.is_none() && distance.lacks_for.is_none() {
+            return (outcome, Bound::None);
+        }
+        let since_start = |at: Instant| at.saturating_duration_since(self.context.clock.start);
+        let lacks_for = distance.lacks_for.filter(|time| *time > IN_TRANSIT);
+        let outcome = match outcome.lag().zip(lacks_for) {
+            Some((own, lag)) => {
+                prober::limit_lag(outcome.with_lag(own.max(lag)), &self.context.options)
+            }
+            None => outcome,
+        };
+        (outcome, Bound::Until(distance.has_until.map(since_start)))
+    }
+
+    fn record_probe(self: &Arc<Self>, ticket: &Ticket, outcome: ProbeOutcome, started: Instant) {
+        let (outcome, bound) = &self.measure(outcome, started);
         let (passed, now) = (outcome.status().passed(), Instant::now());
         if passed {
             self.note_success(now);
@@ -239,7 +309,12 @@ impl Node {
             self.claims.update(
                 outcome,
                 started.saturating_duration_since(self.context.clock.start),
+                *bound,
             );
+            if passed {
+                let leads = found == HealthStatus::Healthy && outcome.role() != Some(Role::Replica);
+                state.latest_pass = Some((started, leads));
+            }
             self.judge(state, Evidence::Probe(outcome.status()), now);
         } else {
             drop(state);
@@ -321,12 +396,20 @@ impl Node {
     async fn keep_probing(self: &Arc<Self>) {
         loop {
             let requested = self.schedule.next().await;
+            if self.schedule.is_unserved(requested)
+                && self.claims.role() == Some(Role::Replica)
+                && let Some(primary) = self.primary()
+            {
+                // Its lag is known only up to the primary's latest position.
+                let _ = tokio::time::timeout(PRIMARY_FIRST, primary.schedule.request()).await;
+            }
             let ticket = self.insist();
             let found = prober::run(&*self.probe, &self.context.options).await;
-            if let Some((outcome, started)) = &found {
-                self.record_probe(&ticket, outcome, *started);
+            let counted = found.is_some();
+            if let Some((outcome, started)) = found {
+                self.record_probe(&ticket, outcome, started);
             }
-            self.schedule.finished(requested, found.is_some()).await;
+            self.schedule.finished(requested, counted).await;
         }
     }
 }

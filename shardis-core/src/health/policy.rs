@@ -104,6 +104,8 @@ pub enum Evidence {
     Timeout,
     /// A probe ended.
     Probe(ProbeStatus),
+    /// Under a failover window: calls need this ejected node, and its latest probe has passed.
+    Awaited,
 }
 
 /// What a [`Judge`] has decided.

@@ -60,6 +60,11 @@ impl Schedule {
             && self.requested.load(Ordering::Acquire) <= *self.served.borrow()
     }
 
+    /// Whether the probe for which `next` gave this was asked for, and not merely due.
+    pub(super) fn is_unserved(&self, requested: u64) -> bool {
+        requested > *self.served.borrow()
+    }
+
     /// Waits until a probe should start, and returns what to pass to `finished` after it.
     pub(super) async fn next(&self) -> u64 {
         loop {
@@ -121,15 +126,17 @@ async fn run_once(probe: &dyn HealthProbe, options: &HealthOptions) -> (ProbeOut
     let guarded = AssertUnwindSafe(async { probe.probe().await }).catch_unwind();
     let waited = client::wait(limit, guarded).await;
     let outcome = match waited.output {
-        Some(Ok(outcome)) => match outcome.lag().filter(|lag| *lag > options.lag_limit) {
-            Some(lag) => {
-                let (lag, limit) = (Human(lag), Human(options.lag_limit));
-                outcome.or_degraded(format!("lagging by {lag}, over the limit of {limit}"))
-            }
-            None => outcome,
-        },
+        Some(Ok(outcome)) => limit_lag(outcome, options),
         Some(Err(_)) => ProbeOutcome::unhealthy("the probe panicked"),
         None => ProbeOutcome::unhealthy(format!("the probe timed out after {}", Human(limit))),
     };
     (outcome, waited.stalled)
+}
+
+pub(super) fn limit_lag(outcome: ProbeOutcome, options: &HealthOptions) -> ProbeOutcome {
+    let Some(lag) = outcome.lag().filter(|lag| *lag > options.lag_limit) else {
+        return outcome;
+    };
+    let (lag, limit) = (Human(lag), Human(options.lag_limit));
+    outcome.or_degraded(format!("lagging by {lag}, over the limit of {limit}"))
 }

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     HealthEvent, HealthEvents, HealthOptions, HealthPolicy, HealthReport, NodeHealth,
-    context::Context, events::Announcer, history::Clock, node::Node, outages::Outages,
+    context::Context, events::Announcer, history::Clock, log::Logs, node::Node, outages::Outages,
     tasks::Tasks,
 };
 use crate::{ConfigError, Fault, HealthProbe, NodeId, telemetry::Telemetry};
@@ -42,6 +42,7 @@ pub struct HealthTracker {
     policy: Box<dyn HealthPolicy>,
     nodes: DashMap<NodeId, NodeHealth>,
     context: Arc<Context>,
+    logs: Arc<Logs<Node>>,
 }
 
 impl HealthTracker {
@@ -67,6 +68,7 @@ impl HealthTracker {
         Ok(Self {
             policy: Box::new(policy),
             nodes: DashMap::new(),
+            logs: Arc::new(Logs::new()),
             context,
         })
     }
@@ -82,6 +84,11 @@ impl HealthTracker {
         self.watch_at(id, None, probe)
     }
 
+    /// The name that it was given.
+    pub fn name(&self) -> &str {
+        &self.context.name
+    }
+
     /// As [`watch`](Self::watch), with an address for the node's reports.
     pub fn watch_at(
         &self,
@@ -91,7 +98,14 @@ impl HealthTracker {
     ) -> NodeHealth {
         let id = id.into();
         let judge = self.policy.judge(&id, Instant::now());
-        let node = Node::start(id.clone(), address, probe, judge, self.context.clone());
+        let node = Node::start(
+            id.clone(),
+            address,
+            probe,
+            judge,
+            self.context.clone(),
+            self.logs.clone(),
+        );
         let node = NodeHealth(node);
         if let Some(replaced) = self.nodes.insert(id, node.clone()) {
             replaced.retire();

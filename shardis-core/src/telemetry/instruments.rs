@@ -1,6 +1,6 @@
 //! The counters and histograms of one meter.
 
-use opentelemetry::metrics::{Counter, Histogram, Meter};
+use opentelemetry::metrics::{Counter, Histogram, Meter, UpDownCounter};
 
 /// In milliseconds. The usual buckets start at 5, above most queries.
 const BUCKETS: [f64; 15] = [
@@ -17,6 +17,10 @@ pub(super) struct Instruments {
     pub(super) retries: Counter<u64>,
     pub(super) hedges: Counter<u64>,
     pub(super) expired: Counter<u64>,
+    pub(super) reruns: Counter<u64>,
+    pub(super) settled: Counter<u64>,
+    pub(super) waits: Counter<u64>,
+    pub(super) waiting: UpDownCounter<i64>,
 }
 
 impl Instruments {
@@ -45,6 +49,16 @@ impl Instruments {
             ),
             errors: counter("shardis.shard.errors", "Attempts that failed or timed out"),
             retries: counter("shardis.query.retries", "Reads run again, on any node"),
+            reruns: counter("shardis.transaction.reruns", "Transactions run again"),
+            settled: counter(
+                "shardis.transaction.settled",
+                "Commits whose reply was lost or late",
+            ),
+            waits: counter("shardis.failover.waits", "Calls that needed a lost primary"),
+            waiting: meter
+                .i64_up_down_counter("shardis.failover.waiting")
+                .with_description("Calls that wait for a primary")
+                .build(),
             hedges: counter("shardis.query.hedges", "Hedges sent"),
             expired: counter(
                 "shardis.queue.expired",

@@ -36,6 +36,12 @@ pub enum Incident {
     Expired,
     /// It serves again after an outage.
     Recovered,
+    /// A transaction was run again, after an error of this class.
+    Rerun(&'static str),
+    /// A commit whose reply was lost has this outcome.
+    Settled(&'static str),
+    /// A wait for a primary has this outcome.
+    Waited(&'static str),
 }
 
 /// Records to every meter that has been added.
@@ -96,7 +102,10 @@ impl Telemetry {
     pub fn count(&self, shard: &ShardId, incident: Incident) {
         let label = match incident {
             Incident::Skipped(reason) => Some(KeyValue::new("reason", reason)),
-            Incident::Error(class) => Some(KeyValue::new("error.class", class)),
+            Incident::Error(class) | Incident::Rerun(class) => {
+                Some(KeyValue::new("error.class", class))
+            }
+            Incident::Settled(how) | Incident::Waited(how) => Some(KeyValue::new("outcome", how)),
             _ => None,
         };
         self.add(shard, label, |meter| match incident {
@@ -106,7 +115,18 @@ impl Telemetry {
             Incident::Hedge => &meter.hedges,
             Incident::Expired => &meter.expired,
             Incident::Recovered => &meter.recovered,
+            Incident::Rerun(_) => &meter.reruns,
+            Incident::Settled(_) => &meter.settled,
+            Incident::Waited(_) => &meter.waits,
         });
+    }
+
+    /// Changes the count of the calls that wait for a shard's primary.
+    pub fn waiting(&self, shard: &ShardId, change: i64) {
+        let labels = [self.cluster.clone(), shard_label(shard)];
+        for meter in self.meters.load().iter() {
+            meter.waiting.add(change, &labels);
+        }
     }
 
     pub(crate) fn ejected(&self, node: &NodeId, reason: &'static str) {

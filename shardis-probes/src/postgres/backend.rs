@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
-use shardis_core::{Backend, Conclusion, ConfigError, Fault, LeaseRequest};
+use shardis_core::{Backend, Conclusion, ConfigError, Fault, LeaseRequest, LogStatus, ShardId};
 use sqlx::{Error, PgConnection};
 use tokio::time::Instant;
 
@@ -10,12 +10,14 @@ use super::{
     Pooler, Postgres,
     driver::PgDriver,
     errors::{self, Staleness},
+    wal::Wal,
 };
 use crate::sql::{self, Purpose};
 
 /// How often a refusal of writes, and one error that may be of a stale type, retire connections.
 const ROLE_PAUSE: Duration = Duration::from_millis(500);
 const STALE_PAUSE: Duration = Duration::from_secs(10);
+const HOME_HOLDS_FOR: Duration = Duration::from_secs(1);
 
 sql::lease! {
     /// A connection to one Postgres node, for the length of one call.
@@ -35,11 +37,45 @@ impl Backend for Postgres {
         if held.session().pooler == Pooler::Transaction {
             held = Box::pin(self.wrap(held, Purpose::Calls, request)).await?;
         }
+        // Nothing tells a pool's new connections from its old ones.
+        let is_fresh = || {
+            self.home
+                .lock()
+                .as_ref()
+                .is_some_and(|it| it.seen.elapsed() < HOME_HOLDS_FOR)
+        };
+        let is_known = held.session().is_checked || (held.session().is_borrowed() && is_fresh());
+        if !is_known {
+            Box::pin(self.check_home(&mut held)).await?;
+        }
         if request.is_write() {
             self.writes_to_standby
                 .store(held.session().identity.is_standby, Relaxed);
         }
         Ok(Lease(held))
+    }
+
+    async fn log_status(&self, request: LeaseRequest) -> Result<Option<LogStatus>, Error> {
+        let mut retries = 0..1;
+        loop {
+            let held = self.pool().lease(Purpose::Calls, request).await?;
+            let home = self.home.lock().clone();
+            match held
+                .finish(|db| Box::pin(async move { Wal::look(db, home.as_deref()).await }))
+                .await
+            {
+                Err(error) if errors::is_broken(&error) && retries.next().is_some() => {}
+                wal => return Ok(wal?.map(|wal| wal.status)),
+            }
+        }
+    }
+
+    fn is_on_replica(lease: &Lease) -> bool {
+        lease.0.session().identity.is_standby
+    }
+
+    fn assign(&self, cluster: &str, shard: &ShardId) {
+        self.label.assign(cluster, shard);
     }
 
     fn conclusion(lease: &mut Lease) -> Option<Conclusion<Error>> {

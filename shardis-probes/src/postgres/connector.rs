@@ -235,6 +235,7 @@ impl Connector {
             kin: None,
             is_tainted: false,
             token: fastrand::u64(..),
+            is_checked: false,
             knows_types: false,
             wrap: None,
         };

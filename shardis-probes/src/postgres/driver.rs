@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use shardis_core::{Fault, LeaseRequest};
-use sqlx::{AssertSqlSafe, Connection, Error, Executor, Postgres, SqlStr, migrate::Migrator};
+use sqlx::{
+    AssertSqlSafe, Connection, Error, Executor, Postgres, SqlStr, migrate::Migrator,
+    postgres::PgTransactionManager,
+};
+use sqlx_core::transaction::TransactionManager;
 use tokio::time::timeout;
 
 use super::{
@@ -229,6 +233,12 @@ impl Driver for PgDriver {
         };
         session.is_tainted = true;
         statement
+    }
+
+    fn start_rollback(session: &mut Session) {
+        if session.wrap.is_none() {
+            PgTransactionManager::start_rollback(session);
+        }
     }
 
     fn is_unconcluded(session: &Session) -> bool {

@@ -98,6 +98,13 @@ pub(super) fn without_user(error: Error, user: &str) -> Error {
     }))
 }
 
+/// An unknown setting or function, a value that this platform cannot honour, or a view that this
+/// role may not read.
+pub(super) fn is_unsupported(error: &Error) -> bool {
+    !is_read_only(error)
+        && code(error).is_some_and(|code| matches!(code.get(..2), Some("42" | "22" | "0A")))
+}
+
 /// Whether a pooler has refused a start-up parameter.
 pub(super) fn is_unknown_to_pooler(error: &Error) -> bool {
     let refusal = error.as_database_error();

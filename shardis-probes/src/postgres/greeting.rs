@@ -101,12 +101,10 @@ impl Greeter {
     }
 }
 
-/// `None` for an unknown setting or function, a value that this platform cannot honour, or a view
-/// that this role may not read.
+/// `None` if the server does not support it.
 async fn ask(connection: &mut PgConnection, sql: String) -> Result<Option<PgRow>, Error> {
-    let is_unsupported = |code: &str| matches!(code.get(..2), Some("42" | "22" | "0A"));
     match connection.fetch_one(AssertSqlSafe(sql)).await {
-        Err(error) if errors::code(&error).is_some_and(is_unsupported) => Ok(None),
+        Err(error) if errors::is_unsupported(&error) => Ok(None),
         row => row.map(Some),
     }
 }

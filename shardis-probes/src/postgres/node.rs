@@ -8,17 +8,20 @@ use std::{
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use shardis_core::{ConfigError, LeaseRequest};
 use sqlx::{
     Error, PgConnection, PgPool, SqlSafeStr,
     postgres::{PgConnectOptions, PgSslMode},
 };
+use tokio::time::Instant;
 
 use super::{
     connector::{Connector, Extras},
     credentials::{Credentials, Provider},
     driver::PgDriver,
     errors,
+    home::Home,
     lender::Lender,
     pooler::Pooler,
     server::Servers,
@@ -29,7 +32,7 @@ use super::{
 };
 use crate::{
     common::probe::{ProbeOptions, probe_setters},
-    sql::{Budget, Held, Pool, PoolOptions, Purpose, lifetime_setters, probe_by_statement},
+    sql::{Budget, Held, Label, Pool, PoolOptions, Purpose, lifetime_setters, probe_by_statement},
 };
 
 static SERVERS: Servers<PgDriver> = Servers::new();
@@ -63,6 +66,10 @@ pub struct Postgres {
     pub(super) writes_to_standby: AtomicBool,
     pub(super) is_role_doubted: AtomicBool,
     pub(super) standby: Standby,
+    pub(super) label: Label,
+    /// What was last found in its schema, if that was its own.
+    pub(super) home: Mutex<Option<Arc<Home>>>,
+    pub(super) pruned: Mutex<Option<Instant>>,
     pub(super) pool: OnceLock<Pool<PgDriver>>,
 }
 
@@ -108,6 +115,9 @@ impl Postgres {
             writes_to_standby: AtomicBool::new(false),
             is_role_doubted: AtomicBool::new(false),
             standby: Standby::default(),
+            label: Label::default(),
+            home: Mutex::default(),
+            pruned: Mutex::default(),
             pool: OnceLock::new(),
         }
     }
@@ -254,6 +264,16 @@ impl Postgres {
             };
             Pool::new(driver, &self.options, budgets)
         })
+    }
+
+    /// Refuses a connection that leads to another shard's schema, and learns what this one has.
+    pub(super) async fn check_home(&self, held: &mut Held<PgDriver>) -> Result<Arc<Home>, Error> {
+        let home = Arc::new(held.run(|_, db| Box::pin(Home::look(db))).await?);
+        let checked = self.label.check(&home.label);
+        *self.home.lock() = checked.is_ok().then(|| home.clone());
+        checked.inspect_err(|_| self.pool().retire())?;
+        held.notes().is_checked = true;
+        Ok(home)
     }
 
     /// Begins the transaction of a lease behind a transaction pooler, on a new connection if this

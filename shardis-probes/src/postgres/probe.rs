@@ -1,13 +1,18 @@
 //! Asking a Postgres server how it is.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use async_trait::async_trait;
-use shardis_core::{HealthProbe, LeaseRequest, ProbeOutcome, Role};
+use shardis_core::{HealthProbe, LeaseRequest, Position, ProbeOutcome, Role};
 use sqlx::Error;
 use tokio::time::Instant;
 
-use super::{Pooler, Postgres, driver::PgDriver, errors, wrap};
+use super::{
+    Pooler, Postgres, driver::PgDriver, errors, home::Home, session::Session, wal::Wal, wrap,
+};
 use crate::{
     common::probe::{self, Following},
     sql::{self, Held, Pool, Purpose},
@@ -27,6 +32,19 @@ impl HealthProbe for Postgres {
 
 fn failed(error: &Error) -> ProbeOutcome {
     probe::failed(errors::classify(error), sql::errors::describe(error))
+}
+
+async fn position(
+    db: &mut Session,
+    home: Arc<Home>,
+    role: Role,
+) -> Result<Option<Position>, Error> {
+    let wal = Wal::look(db, Some(&home)).await?;
+    let Some(wal) = wal.filter(|wal| wal.status.role() == role) else {
+        return Ok(None);
+    };
+    wal.record(db, &home).await?;
+    Ok(Some(wal.sent))
 }
 
 /// Retires a node's connections if the probe is given up before the server has said a word.
@@ -72,6 +90,7 @@ impl Postgres {
         let asked = asked.await;
         unanswered.0 = None;
         let ((mut held, role), answered) = (asked?, start.elapsed());
+        let home = self.check_home(&mut held).await?;
         let following = if role == Role::Replica {
             let look = held.run(|_, db| Box::pin(super::standby::look(db))).await?;
             self.standby.judge(look)
@@ -87,7 +106,20 @@ impl Postgres {
             }
         };
         let (pooler, succeeded) = (held.session().pooler, result.is_ok());
-        let closed = held.finish(|db| Box::pin(wrap::close(db, succeeded))).await;
+        let closed = held.run(|_, db| Box::pin(wrap::close(db, succeeded))).await;
+        let is_sound = closed.is_ok() && succeeded;
+        let lacks_rights = home.commits == Some(false) && role == Role::Primary;
+        let sent = match is_sound {
+            true => {
+                held.finish(move |db| Box::pin(position(db, home, role)))
+                    .await
+            }
+            false => Ok(None),
+        };
+        let sent = match sent {
+            Err(error) if errors::is_broken(&error) => return Err(error),
+            sent => sent.ok().flatten(),
+        };
         let outcome = match closed.and(result) {
             // The role that was just read holds, whatever became of the custom probe.
             Err(error) if !errors::is_broken(&error) => failed(&error),
@@ -97,13 +129,23 @@ impl Postgres {
             }
             Ok(outcome) => outcome,
         };
+        // A custom probe's own role or lag may be those of another kind of replication.
+        let is_own = outcome.lag().is_some() || outcome.role().is_some_and(|it| it != role);
+        let outcome = match sent.filter(|_| !is_own) {
+            Some(position) => outcome.with_position(position),
+            None => outcome,
+        };
         let outcome = self.probe.judge(following.add_to(outcome), took);
         let role = outcome.role().unwrap_or(role);
-        Ok(match pooler {
-            Pooler::None => outcome.with_role(role),
-            mode => outcome
-                .with_role(role)
-                .with_note(format!("behind a pooler in {mode} mode")),
+        let notes = [
+            (pooler != Pooler::None).then(|| format!("behind a pooler in {pooler} mode")),
+            lacks_rights
+                .then(|| "its role may not use shardis_commits, so no commit is settled".into()),
+        ];
+        let notes = Vec::from_iter(notes.into_iter().flatten()).join("; ");
+        Ok(match notes.is_empty() {
+            true => outcome.with_role(role),
+            false => outcome.with_role(role).with_note(notes),
         })
     }
 }

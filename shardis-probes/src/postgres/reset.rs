@@ -49,7 +49,7 @@ async fn last_row(session: &mut Session, script: &str) -> Result<PgRow, Error> {
 pub(super) async fn take_over(connector: &Connector, session: &mut Session) -> Result<bool, Error> {
     // Each schema has its own types, which sqlx knows by name alone.
     session.clear_cached_statements().await?;
-    session.knows_types = false;
+    (session.is_checked, session.knows_types) = (false, false);
     if session.pooler == Pooler::Transaction {
         return Ok(true);
     }

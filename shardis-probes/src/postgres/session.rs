@@ -35,6 +35,8 @@ pub(super) struct Session {
     pub(super) is_tainted: bool,
     /// Marks its commits behind a transaction pooler, by which they can be found on the server.
     pub(super) token: u64,
+    /// Its schema has been found to be its node's.
+    pub(super) is_checked: bool,
     /// sqlx has been shown its node's types.
     pub(super) knows_types: bool,
     /// The transaction that keeps a pooler from changing its server connection.

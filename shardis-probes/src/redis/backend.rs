@@ -24,6 +24,10 @@ impl Backend for Redis {
         Ok(Lease::new(link, server, request))
     }
 
+    fn is_on_replica(lease: &Lease) -> bool {
+        lease.link.is_replica
+    }
+
     fn effects(lease: &mut Lease) -> Option<Effects> {
         Some(lease.effects.insert(Effects::default()).clone())
     }

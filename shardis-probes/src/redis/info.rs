@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use redis::{RedisResult, Value, aio::MultiplexedConnection};
-use shardis_core::{ProbeOutcome, Role};
+use shardis_core::{Position, ProbeOutcome, Role};
 
 pub(super) const NEVER_SYNCED: &str = "the replica is empty, and has never synced with its primary";
 
@@ -76,6 +76,15 @@ impl Info<'_> {
             self.number("slave_read_repl_offset").unwrap_or(applied),
             applied,
         ))
+    }
+
+    /// How much a primary has put in its stream, or a replica has applied.
+    pub(super) fn position(&self) -> Option<Position> {
+        let offset = match self.role()? {
+            Role::Primary => self.number("master_repl_offset"),
+            _ => self.number("slave_repl_offset"),
+        };
+        Some(Position::new(0, offset?))
     }
 
     /// For how long a linked replica has heard nothing from its primary.

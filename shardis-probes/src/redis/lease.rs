@@ -29,7 +29,7 @@ use super::{
 /// A command that was sent on a shared connection still runs, and its reply is discarded.
 pub struct Lease {
     shared: MultiplexedConnection,
-    link: Arc<Link>,
+    pub(super) link: Arc<Link>,
     connections: Arc<Connections>,
     request: LeaseRequest,
     /// Whether `link` is the one for writes.

@@ -153,6 +153,11 @@ impl Redis {
         if is_reusable {
             server.probe.put(connection);
         }
+        // A custom probe's own role or lag stands.
+        let is_own = outcome.lag().is_some() || outcome.role() != info.role();
+        if let Some(position) = info.position().filter(|_| !is_own) {
+            outcome = outcome.with_position(position);
+        }
         let outcome = self.probe.judge(following.add_to(outcome), took);
         Ok(match is_proxy {
             true => outcome.with_note("behind a proxy, which tells no role"),

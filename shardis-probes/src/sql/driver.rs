@@ -156,6 +156,9 @@ pub(crate) trait Driver: Send + Sync + Sized + 'static {
         async { Ok(statement) }
     }
 
+    /// Has a cluster's transaction rolled back by the time that the session is settled.
+    fn start_rollback(session: &mut Self::Session);
+
     /// Whether what a lease has done takes effect only with [`conclude`](Self::conclude).
     fn is_unconcluded(_: &Self::Session) -> bool {
         false

@@ -12,7 +12,7 @@ macro_rules! lease {
         /// # Cancellation
         /// Dropping it stops a query that is still running, rolls back a transaction that is still
         /// open, and undoes all other changes to the session.
-        pub struct Lease($crate::sql::Held<$driver>);
+        pub struct Lease(pub(super) $crate::sql::Held<$driver>);
 
         const _: () = {
             use std::{fmt, ops};

@@ -86,6 +86,35 @@ impl<D: Driver> Held<D> {
         session
     }
 
+    /// The session, to note something on.
+    pub(crate) fn notes(&mut self) -> &mut D::Session {
+        &mut self.parts().session
+    }
+
+    /// The session, for a use that its caller follows.
+    pub(crate) fn session_mut(&mut self) -> &mut D::Session {
+        self.left = Left::Unsettled;
+        &mut self.parts().session
+    }
+
+    /// Gives back a connection that is known to be at rest.
+    pub(super) fn rest(mut self) {
+        self.left = Left::Ready;
+    }
+
+    /// Gives back a connection whose transaction is to be rolled back.
+    pub(super) fn abandon(mut self) {
+        if let Some(mut parts) = self.parts.take() {
+            D::start_rollback(&mut parts.session);
+            let left = if self.left == Left::Ready {
+                Left::Unsettled
+            } else {
+                self.left
+            };
+            parts.claim.release(parts.session, left);
+        }
+    }
+
     pub(crate) async fn begin(
         &mut self,
         statement: Option<SqlStr>,

@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardis_core::{Backend, ConfigError, Fault, LeaseRequest};
+use shardis_core::{Backend, ConfigError, Fault, LeaseRequest, ShardId};
 use sqlx::{Error, Executor, Row, SqliteConnection};
 use tokio::time::Instant;
 
-use super::{Sqlite, driver::SqliteDriver, errors};
+use super::{Sqlite, driver::SqliteDriver, errors, label};
 use crate::sql::{self, Purpose};
 
 sql::lease! {
@@ -36,11 +36,22 @@ impl Backend for Sqlite {
                 })
             });
             if is_current.await? {
+                if !held.session().is_checked {
+                    let found = held
+                        .run(|_, session| Box::pin(label::read(session)))
+                        .await?;
+                    self.label.check(&found)?;
+                    held.notes().is_checked = true;
+                }
                 return Ok(Lease(held));
             }
             // SQLite prepares a statement anew after a migration, but sqlx keeps its old columns.
             self.pool().retire();
         }
+    }
+
+    fn assign(&self, cluster: &str, shard: &ShardId) {
+        self.label.assign(cluster, shard);
     }
 
     fn classify(error: &Error) -> Fault {

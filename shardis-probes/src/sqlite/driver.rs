@@ -12,9 +12,11 @@ use std::{
 use futures::stream::BoxStream;
 use shardis_core::{Fault, LeaseRequest};
 use sqlx::{
-    Connection, Error, Executor, Sqlite, SqliteConnection, migrate::Migrator,
-    sqlite::SqliteConnectOptions,
+    Connection, Error, Executor, Sqlite, SqliteConnection,
+    migrate::Migrator,
+    sqlite::{SqliteConnectOptions, SqliteTransactionManager},
 };
+use sqlx_core::transaction::TransactionManager;
 use tokio::sync::{Mutex, OwnedRwLockReadGuard};
 
 use super::{
@@ -50,8 +52,13 @@ pub(super) struct Session {
     /// Its settings and temporary tables, as they were after the hook.
     state: Vec<String>,
     is_tainted: bool,
+    /// While it is set, nothing commits. An error can end a transaction, and the statements after
+    /// that would each commit by themselves.
+    pub(super) veto: Arc<AtomicBool>,
     /// The version of the schema for which its statements were prepared.
     pub(super) schema: Option<i64>,
+    /// The file's label has been found right.
+    pub(super) is_checked: bool,
     /// Keeps the probe out while a call has it.
     pub(super) turn: Option<OwnedRwLockReadGuard<()>>,
 }
@@ -101,8 +108,9 @@ impl SqliteDriver {
         let interrupt = Interrupt(Arc::clone(&interrupted));
         let mut handle = connection.lock_handle().await?;
         // The progress handler is not called during a wait for a lock, nor in a short statement.
-        let abandoned = Arc::clone(&interrupted);
-        handle.set_commit_hook(move || !abandoned.load(Relaxed));
+        let veto = Arc::new(AtomicBool::new(false));
+        let reasons = [Arc::clone(&interrupted), Arc::clone(&veto)];
+        handle.set_commit_hook(move || !reasons.iter().any(|reason| reason.load(Relaxed)));
         handle.set_progress_handler(STEPS_PER_LOOK, move || !interrupted.load(Relaxed));
         drop(handle);
         let turn = self.running_hook.lock().await;
@@ -112,7 +120,9 @@ impl SqliteDriver {
         Ok(Session {
             state: Vec::new(),
             is_tainted: false,
+            veto,
             schema: None,
+            is_checked: false,
             turn: None,
             _interrupt: interrupt,
             connection,
@@ -184,6 +194,7 @@ impl Driver for SqliteDriver {
             Err(error) if errors::classify(&error) != Fault::Query => return Err(error),
             _ => {}
         }
+        session.veto.store(false, Relaxed);
         let is_unchanged = !session.is_tainted || state::of(session).await? == session.state;
         session.is_tainted = false;
         Ok(is_unchanged && !session.is_in_transaction())
@@ -207,6 +218,10 @@ impl Driver for SqliteDriver {
         statement: Statement<Sqlite>,
     ) -> BoxStream<'_, Result<Item<Sqlite>, Error>> {
         session.connection.fetch_many(statement)
+    }
+
+    fn start_rollback(session: &mut Session) {
+        SqliteTransactionManager::start_rollback(session);
     }
 
     async fn migrate(&self, session: &mut Session, migrator: &Migrator) -> Result<(), Error> {

@@ -41,6 +41,7 @@ pub struct Sqlite {
     pub(super) damaged: AtomicBool,
     /// Calls share it, and a probe has it alone: its locks on the file could make a call fail.
     pub(super) turns: Arc<RwLock<()>>,
+    pub(super) label: crate::sql::Label,
     pool: OnceLock<Pool<SqliteDriver>>,
 }
 
@@ -66,6 +67,7 @@ impl Sqlite {
             probe: ProbeOptions::new(),
             damaged: AtomicBool::new(false),
             turns: Arc::default(),
+            label: Default::default(),
             pool: OnceLock::new(),
         }
     }

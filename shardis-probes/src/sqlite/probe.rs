@@ -7,7 +7,7 @@ use shardis_core::{Backend, Fault, HealthProbe, ProbeOutcome};
 use sqlx::{Error, Executor, Row, SqliteConnection};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Sqlite, driver::SqliteDriver, errors};
+use super::{Sqlite, driver::SqliteDriver, errors, label};
 use crate::{common::probe, sql::Driver};
 
 /// A writer's lock must end as "degraded" before the probe's own timeout makes it a failure.
@@ -69,6 +69,8 @@ impl Sqlite {
         let mut session = driver.open_impatient(BUSY_TIMEOUT).await?;
         let start = Instant::now();
         let size: i64 = session.fetch_one(SIZE).await?.try_get(0)?;
+        let labelled = self.label.check(&label::read(&mut session).await?);
+        labelled.inspect_err(|_| self.pool().retire())?;
         let outcome = match &self.probe.custom {
             Some(custom) => custom(&mut session).await?,
             None => ProbeOutcome::healthy(),

@@ -147,6 +147,13 @@ impl<B: Backend> ClusterBuilder<B> {
         self
     }
 
+    /// Has calls that need a lost primary wait for the next, for this long after the loss and within
+    /// their deadlines. Later ones fail at once. It is off by default.
+    pub fn failover_window(mut self, window: Duration) -> Self {
+        self.defaults.failover_window = window;
+        self
+    }
+
     /// For [`Cluster::swap`]: says that every row is already on the shard that this topology gives
     /// it, so that keys may change owner.
     pub fn data_has_moved(mut self) -> Self {

@@ -136,24 +136,29 @@ impl<B: Backend> Attempt<B> {
     }
 
     pub(crate) fn failed(&mut self, fault: Fault, error: B::Error) -> Miss {
-        let cause = text::cause(&B::describe(&error));
+        let is_ours = matches!(fault, Fault::Node | Fault::Config) && client::lacks_sockets(&error);
+        if is_ours {
+            self.ticket = None;
+        }
+        let mut miss = self.set_back(fault, &B::describe(&error));
+        miss.source = Some(Box::new(error));
+        miss
+    }
+
+    /// As [`failed`](Self::failed), where the caller has had the error itself.
+    pub(super) fn set_back(&mut self, fault: Fault, cause: &str) -> Miss {
+        let cause = text::cause(cause);
         self.end(fault.as_str(), Some(&cause));
         if self.is_compared && fault != Fault::Query {
             self.node.repute.missed();
         }
-        let counts = matches!(fault, Fault::Node | Fault::Config);
-        if let Some(ticket) = self.ticket.take()
-            && !(counts && client::lacks_sockets(&error))
-        {
+        if let Some(ticket) = self.ticket.take() {
             self.node.health.failed(ticket, fault, &cause);
         }
-        Miss {
-            reason: match fault {
-                Fault::Overloaded => GapReason::Overloaded { cause },
-                _ => GapReason::Failed { fault, cause },
-            },
-            source: Some(Box::new(error)),
-        }
+        Miss::from(match fault {
+            Fault::Overloaded => GapReason::Overloaded { cause },
+            _ => GapReason::Failed { fault, cause },
+        })
     }
 }
 
@@ -268,6 +273,17 @@ impl<'a, B: Backend> Timed<'a, B> {
     pub(super) fn failed(mut self, fault: Fault, error: B::Error) -> Miss {
         self.has_ended = true;
         self.attempt.failed(fault, error)
+    }
+
+    pub(super) fn set_back(mut self, fault: Fault, cause: &str) -> Miss {
+        self.has_ended = true;
+        self.attempt.set_back(fault, cause)
+    }
+
+    /// The node is not the one for this call, which is nothing against it.
+    pub(super) fn passed_over(mut self, reason: GapReason) -> Miss {
+        self.has_ended = true;
+        reason.into()
     }
 }
 

@@ -28,6 +28,7 @@ use super::{
 };
 use crate::{
     Error, ErrorKind, GapReason,
+    marks::Marks,
     options::{Options, Overrides},
     topology::Snapshot,
 };
@@ -46,6 +47,7 @@ pub(crate) struct Call<B> {
     pub(crate) span: Span,
     /// Its number, if it is a merge.
     pub(crate) merge: Option<Serial>,
+    pub(crate) session: Option<Arc<Marks>>,
     _in_flight: TaskTrackerToken,
 }
 
@@ -75,6 +77,7 @@ impl<B> Call<B> {
             deadline: after(started, options.timeout),
             span: query_span(&engine.name, access, &options),
             merge: None,
+            session: overrides.session.clone(),
             _in_flight: in_flight,
         })
     }

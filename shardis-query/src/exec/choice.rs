@@ -83,7 +83,7 @@ fn weigh<B: Backend>(
     check_load: impl Fn(&Node<B>) -> Result<(), GapReason>,
 ) -> Result<Choice<'_, B>, GapReason> {
     let (shard, options, access) = (leg.shard, &leg.call.options, leg.call.access);
-    let primary_only = options.read_preference == ReadPreference::PrimaryOnly;
+    let primary_only = leg.preference() == ReadPreference::PrimaryOnly;
     let take = |index: usize| {
         let node = &shard.nodes[index];
         if access == Access::Read {
@@ -171,7 +171,7 @@ fn best<B>(shard: &Shard<B>, preference: ReadPreference, tried: Tried) -> Option
             _ => !is_primary,
         };
         let serves = node.health.status().serves();
-        let is_replaced = shard.successor_of(index).is_some();
+        let is_replaced = shard.successor_of(index).is_some() || shard.deposer_of(index).is_some();
         (
             is_replaced,
             fitness,

@@ -5,7 +5,7 @@ use tokio::time::Instant;
 use tracing::{Span, field::display};
 
 use super::Call;
-use crate::{Coverage, Error, GapReason};
+use crate::{Coverage, Error, ErrorKind, GapReason};
 
 impl<B> Call<B> {
     /// Records the end of a call whose one shard answered at `now`.
@@ -35,6 +35,11 @@ impl<B> Call<B> {
             Ok(coverage) if coverage.is_complete() => Outcome::Complete,
             Ok(_) => Outcome::Partial,
             Err(error) => {
+                if let (ErrorKind::WriteLost, Some(marks), Some(shard)) =
+                    (error.kind(), &self.session, error.shard())
+                {
+                    marks.forget(shard);
+                }
                 self.span.record("error.type", error.kind().as_str());
                 self.span.record("otel.status_code", "error");
                 Outcome::Failed

@@ -9,9 +9,10 @@ use super::{
     Access,
     call::Call,
     choice::{Tried, choose, foresee},
+    failover,
     leg::Leg,
     legs::Legs,
-    progress::{Progress, Stop},
+    progress::{Phase, Progress, Stop},
     tally::Tally,
     work::{Outcome, Work},
 };
@@ -32,9 +33,12 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
         rows,
     };
     let width = call.options.max_concurrency;
+    let may_wait = !call.options.failover_window.is_zero()
+        && (call.access == Access::Write || call.options.required(total) == total);
     let (mut seats, mut works) = (Vec::with_capacity(total), Vec::with_capacity(total));
     for (position, work) in targets {
         let progress = Progress::new(total <= width);
+        progress.let_wait(may_wait);
         seats.push((&call.snapshot.shards[position], progress));
         works.push(work);
     }
@@ -52,6 +56,14 @@ pub(crate) async fn fan_out<B: Backend, W: Work<B>>(
         }
         choose(leg(place), Tried::default())
     };
+
+    if may_wait && let Some(waiting) = failover::wait_for_all((0..total).map(leg)) {
+        // However that ends, the choices below say what is missing.
+        let _ = call.bound(Box::pin(waiting).as_mut()).await;
+        seats
+            .iter()
+            .for_each(|(_, progress)| progress.set(Phase::Unsent));
+    }
 
     // The first legs have their nodes before any is sent, and the rest choose when their turn comes.
     let (mut admitted, mut unfit) = (Vec::with_capacity(total), Vec::new());

@@ -37,6 +37,7 @@ pub(super) fn check<B>(leg: Leg<'_, B>, index: usize) -> Result<(), GapReason> {
         ),
         None => format!("the lag of {id} is unknown, and max_lag is {most_shown}"),
     };
+    health.look_into();
     Err(GapReason::skipped(SkipReason::Lagging, cause))
 }
 

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use shardis_core::time::after;
+use shardis_core::{LeaseRequest, ReadPreference, time::after};
 use tokio::time::Instant;
 
 use super::{Access, Call, progress::Progress};
-use crate::{gate::Time, topology::Shard};
+use crate::{gate::Time, marks::Mark, topology::Shard};
 
 /// A shard of a call, and where to note how far things have got.
 pub(crate) struct Leg<'a, B> {
@@ -18,6 +18,32 @@ pub(crate) struct Leg<'a, B> {
 impl<B> Leg<'_, B> {
     pub(super) fn deadline(self) -> Instant {
         after(self.call.deadline, self.progress.extension())
+    }
+
+    /// Where its session last wrote to the shard, if it has.
+    #[inline]
+    pub(super) fn mark(self) -> Option<Mark> {
+        self.call.session.as_ref()?.get(&self.shard.id)
+    }
+
+    #[inline]
+    pub(super) fn preference(self) -> ReadPreference {
+        match self.mark() {
+            Some(mark) if mark.is_unsure => ReadPreference::PrimaryOnly,
+            _ => self.call.options.read_preference,
+        }
+    }
+
+    #[inline]
+    pub(super) fn read_request(self) -> LeaseRequest {
+        let request = LeaseRequest::read().with_preference(self.preference());
+        let request = request.with_max_lag(self.call.options.max_lag);
+        request.with_deadline(self.deadline())
+    }
+
+    #[inline]
+    pub(super) fn write_request(self) -> LeaseRequest {
+        LeaseRequest::write().with_deadline(self.call.deadline)
     }
 
     pub(super) fn time(self) -> Time {

@@ -3,7 +3,7 @@
 use shardis_core::{Fault, ShardId};
 
 use super::{Access, call::shutting_down};
-use crate::{Error, ErrorKind, GapReason, error::Source};
+use crate::{Error, ErrorKind, GapReason, SkipReason, error::Source};
 
 /// Why a shard is missing, with the driver's error if there was one.
 pub(crate) struct Miss {
@@ -26,12 +26,22 @@ impl Miss {
         }
     }
 
+    pub(crate) fn is_lost_write(&self) -> bool {
+        matches!(
+            self.reason,
+            GapReason::Skipped {
+                why: SkipReason::WriteLost,
+                ..
+            }
+        )
+    }
+
     /// Whether the whole call fails, however many other shards answer.
     pub(crate) fn is_fatal(&self, access: Access) -> bool {
         match self.fault() {
             Some(Fault::Query) => true,
             Some(Fault::Transient) => access == Access::Write,
-            _ => false,
+            _ => self.is_lost_write(),
         }
     }
 
@@ -47,6 +57,7 @@ impl Miss {
             GapReason::Failed { .. } | GapReason::CutOff { .. } => {
                 ErrorKind::ShardUnavailable { retry_after: None }
             }
+            GapReason::Skipped { .. } if self.is_lost_write() => ErrorKind::WriteLost,
             &GapReason::Skipped { retry_after, .. } => ErrorKind::ShardUnavailable { retry_after },
             GapReason::TimedOut { .. } => ErrorKind::Timeout,
             GapReason::Overloaded { .. } => ErrorKind::Overloaded,

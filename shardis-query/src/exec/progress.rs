@@ -30,6 +30,8 @@ pub(crate) struct Progress {
     stop: AtomicU8,
     /// Nothing has kept the leg waiting since its call began.
     is_prompt: AtomicBool,
+    /// Its call cannot do without it, and has a failover window.
+    may_wait: AtomicBool,
     /// How many legs must run one after another once this one has ended.
     followers: AtomicU32,
     /// By how many nanoseconds its deadline is later than its call's.
@@ -73,6 +75,16 @@ impl Progress {
             polled
         })
         .await
+    }
+
+    #[inline]
+    pub(crate) fn let_wait(&self, may_wait: bool) {
+        self.may_wait.store(may_wait, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn may_wait(&self) -> bool {
+        self.may_wait.load(Relaxed)
     }
 
     pub(crate) fn stop(&self, stop: Stop) {

@@ -9,10 +9,11 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::{
     attempt::{Attempt, Timed},
     choice::{Choice, Fitness, Tried, choose, fitness},
-    freshness,
+    failover, freshness,
     leg::Leg,
     miss::Miss,
     queue::take_slot,
+    recall::{self, Unfit},
     work::{Outcome, Work},
 };
 use crate::{GapReason, Hedge};
@@ -67,7 +68,7 @@ where
 #[inline]
 fn hedge_delay<B>(leg: Leg<'_, B>, choice: &Choice<'_, B>) -> Option<Duration> {
     let options = &leg.call.options;
-    if leg.shard.nodes.len() == 1 || options.read_preference == ReadPreference::PrimaryOnly {
+    if leg.shard.nodes.len() == 1 || leg.preference() == ReadPreference::PrimaryOnly {
         return None;
     }
     let asked_for = match options.hedge {
@@ -109,14 +110,17 @@ where
             Err(missed) => missed,
         };
         asked = asked.and(index);
-        let is_transient = match miss.fault() {
-            Some(Fault::Query | Fault::WrongRole) => return Err(miss),
-            fault => fault == Some(Fault::Transient),
-        };
+        // No other node of the moment will do better.
+        if miss.is_lost_write() || matches!(miss.fault(), Some(Fault::Query | Fault::WrongRole)) {
+            next = Ok(failover::choose_later(leg, miss).await?);
+            (done_with, asked) = Default::default();
+            continue;
+        }
+        let is_transient = miss.fault() == Some(Fault::Transient);
         if !is_transient {
             done_with = done_with.and(index);
         }
-        let has_others = call.options.read_preference != ReadPreference::PrimaryOnly;
+        let has_others = leg.preference() != ReadPreference::PrimaryOnly;
         let untried = asked.with(done_with);
         let elsewhere = (has_others && untried != done_with).then(|| choose(leg, untried).ok());
         let elsewhere = elsewhere.flatten();
@@ -135,7 +139,13 @@ where
                     let longest = BACKOFF * (1 << (retries - 1));
                     sleep(longest.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
                 }
-                choose(leg, done_with).map_err(|_| miss)?
+                match choose(leg, done_with) {
+                    Ok(choice) => choice,
+                    Err(_) => {
+                        (done_with, asked) = Default::default();
+                        failover::choose_later(leg, miss).await?
+                    }
+                }
             }
         });
         call.engine.count(&leg.shard.id, Incident::Retry);
@@ -219,12 +229,7 @@ where
         let node = &**choice.node;
         let mut given_up = pin!(node.health.given_up());
         let mut read = pin!(async {
-            let request = || {
-                leg.call
-                    .options
-                    .read_request()
-                    .with_deadline(leg.deadline())
-            };
+            let request = || leg.read_request();
             if let Err(error) = leg.progress.awaiting(node.backend.ready(request())).await {
                 return Err(Attempt::unready(choice, leg, error));
             }
@@ -239,6 +244,15 @@ where
             }
             attempt.confirm(&leg.call.options)?;
             let timed = Timed::new(&mut attempt, leg, has_queued);
+            if let Some(recalling) = recall::before_read(leg, index) {
+                match recalling.await {
+                    Ok(()) => {}
+                    Err(Unfit::Skipped(reason)) => return Err(timed.passed_over(reason)),
+                    Err(Unfit::Failed(error)) => {
+                        return Err(timed.failed(node.backend.diagnose(&error), error));
+                    }
+                }
+            }
             let mut fresh = false;
             let value = loop {
                 let mut lease = match node.backend.lease_for(request()).await {

@@ -1,6 +1,6 @@
 //! The spans of queries and attempts.
 
-use shardis_core::NodeId;
+use shardis_core::{NodeId, ShardId};
 use tracing::{Span, field::Empty, info_span, level_filters::LevelFilter};
 
 use super::Access;
@@ -17,6 +17,8 @@ pub(crate) fn query_span(cluster: &str, access: Access, options: &Options) -> Sp
         shards.total = Empty,
         shards.answered = Empty,
         coverage = Empty,
+        reruns = Empty,
+        settled = Empty,
         "error.type" = Empty,
         otel.status_code = Empty,
     )
@@ -42,6 +44,16 @@ fn child_span(query: &Span, node: &NodeId) -> Span {
         outcome = Empty,
         cause = Empty,
         otel.status_code = Empty,
+    )
+}
+
+pub(crate) fn wait_span(query: &Span, shard: &ShardId) -> Span {
+    info_span!(
+        target: "shardis::query",
+        parent: query,
+        "shardis.failover_wait",
+        shard.id = shard.as_str(),
+        outcome = Empty,
     )
 }
 

@@ -2,11 +2,11 @@
 
 use std::{fmt, sync::Arc};
 
-use shardis_core::{Backend, Key};
+use shardis_core::{Backend, Isolation, Key, Transactional};
 
 use crate::{
     Error,
-    exec::{Access, Call, Engine, Reading, Writing, single},
+    exec::{Access, Call, Engine, Reading, Writing, single, transaction},
     options::{Overrides, setters},
 };
 
@@ -17,6 +17,7 @@ pub struct KeyQuery<'c, B> {
     engine: &'c Arc<Engine<B>>,
     key: Key<'static>,
     overrides: Overrides,
+    isolation: Option<Isolation>,
 }
 
 // Not `async fn`: a future that is declared `Send` here spares callers the compiler's failures to
@@ -28,6 +29,7 @@ impl<'c, B: Backend> KeyQuery<'c, B> {
             engine,
             key,
             overrides: Overrides::default(),
+            isolation: None,
         }
     }
 
@@ -89,6 +91,38 @@ impl<'c, B: Backend> KeyQuery<'c, B> {
         async move {
             let call = Call::begin(self.engine, &self.overrides, Access::Write)?;
             single(&call, &self.key, Writing(query)).await
+        }
+    }
+}
+
+#[expect(clippy::manual_async_fn)]
+impl<B: Transactional> KeyQuery<'_, B> {
+    /// The isolation level of a [`transaction`](Self::transaction). The default is the server's.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.isolation = Some(isolation);
+        self
+    }
+
+    /// Runs `body` in a transaction on the shard's primary. `Ok` commits; `Err` rolls back, and comes
+    /// back as it is.
+    ///
+    /// `body` runs again, within the deadline, whenever nothing was committed and another try may
+    /// work, so it must have no other effects. A commit whose reply is lost is settled by its record.
+    /// The error is [`OutcomeUnknown`](crate::ErrorKind::OutcomeUnknown) only if the shard keeps no
+    /// records, or no primary has answered by the deadline.
+    ///
+    /// # Cancellation
+    /// The transaction is applied whole or not at all.
+    pub fn transaction<T, E, F, Fut>(self, body: F) -> impl Future<Output = Result<T, E>> + Send
+    where
+        F: FnMut(B::Transaction) -> Fut + Send,
+        Fut: Future<Output = Result<T, E>> + Send,
+        T: Send,
+        E: From<Error> + Send,
+    {
+        async move {
+            let call = Call::begin(self.engine, &self.overrides, Access::Write)?;
+            transaction(&call, &self.key, self.isolation, body).await?
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod latency;
 mod node;
+mod outage;
 mod plan;
 mod repute;
 mod shard;
@@ -9,6 +10,7 @@ mod shard;
 use std::{collections::HashMap, sync::Arc};
 
 pub(crate) use node::Node;
+pub(crate) use outage::Outage;
 pub(crate) use plan::{Plan, check_node, free_id};
 pub(crate) use shard::Shard;
 use shardis_core::{Backend, Placement, ShardId};

@@ -1,11 +1,19 @@
 //! One server, as a cluster holds it.
 
-use std::sync::{Arc, atomic::AtomicU64};
+use std::{
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
-use shardis_core::{Backend, HealthReport, HealthTracker, NodeHealth, NodeId};
+use parking_lot::Mutex;
+use shardis_core::{Backend, HealthReport, HealthTracker, LogStatus, NodeHealth, NodeId};
+use tokio::time::Instant;
 
 use super::{latency::Latency, repute::Repute};
 use crate::gate::{Gate, Limits};
+
+/// For how long a node is taken to have what it had. No server is restored or replaced faster.
+const LOG_HOLDS_FOR: Duration = Duration::from_millis(250);
 
 /// Its connections close when the last snapshot and the last call that hold it are gone, which is
 /// how a removed node drains.
@@ -17,6 +25,8 @@ pub(crate) struct Node<B> {
     pub(crate) repute: Repute,
     /// The highest serial number of the merges that have come for a slot.
     pub(crate) youngest_merge: AtomicU64,
+    /// What it last told a session, and when.
+    log: Mutex<Option<Box<(LogStatus, Instant)>>>,
 }
 
 impl<B: Backend> Node<B> {
@@ -26,6 +36,7 @@ impl<B: Backend> Node<B> {
         tracker: &HealthTracker,
         limits: Limits,
     ) -> Arc<Self> {
+        backend.assign(tracker.name(), id.shard());
         let backend = Arc::new(backend);
         let health = tracker.watch_at(id, backend.address(), backend.clone());
         Self::gated(backend, health, limits)
@@ -48,6 +59,7 @@ impl<B: Backend> Node<B> {
             latency: Latency::default(),
             repute: Repute::default(),
             youngest_merge: AtomicU64::new(0),
+            log: Mutex::default(),
             backend,
             health,
         })
@@ -64,6 +76,18 @@ impl<B> Node<B> {
             // Worth one read to find out, and no more until that is back: it may be frozen.
             None => (calls as u128 - 1) * u128::from(u32::MAX),
         }
+    }
+
+    pub(crate) fn known_log<T>(&self, read: impl FnOnce(&LogStatus) -> T) -> Option<T> {
+        let known = self.log.lock();
+        let (log, _) = known
+            .as_deref()
+            .filter(|(_, at)| at.elapsed() < LOG_HOLDS_FOR)?;
+        Some(read(log))
+    }
+
+    pub(crate) fn learn_log(&self, log: Option<LogStatus>) {
+        *self.log.lock() = log.map(|log| Box::new((log, Instant::now())));
     }
 
     pub(crate) fn report(&self) -> HealthReport {

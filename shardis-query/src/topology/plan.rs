@@ -86,8 +86,10 @@ impl<B: Backend> Plan<B> {
                     node
                 }
             };
+            let outage = || running?.shard(id)?.outage.clone();
             Shard {
                 id: id.clone(),
+                outage: (!defaults.failover_window.is_zero()).then(|| outage().unwrap_or_default()),
                 nodes: (0..)
                     .zip(members.into_iter().zip(twins))
                     .map(|(place, (backend, twin))| node(place, backend, twin))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use shardis_core::{Backend, Role, ShardId};
 
-use super::Node;
+use super::{Node, Outage};
 use crate::{GapReason, SkipReason};
 
 /// As many as fit in the word in which a read notes the nodes that it has tried.
@@ -14,6 +14,8 @@ pub(crate) struct Shard<B> {
     pub(crate) id: ShardId,
     /// The declared primary first. Never empty, and at most [`MOST_NODES`].
     pub(crate) nodes: Vec<Arc<Node<B>>>,
+    /// With a failover window.
+    pub(crate) outage: Option<Arc<Outage>>,
 }
 
 impl<B> Shard<B> {
@@ -24,7 +26,7 @@ impl<B> Shard<B> {
             return Ok(0);
         }
         let health = |index: usize| &self.nodes[index].health;
-        let places = 0..self.nodes.len();
+        let places = (0..self.nodes.len()).filter(|at| self.deposer_of(*at).is_none());
         let mut claimants = places.clone().filter(|at| health(*at).claims_primary());
         match (claimants.next(), claimants.next()) {
             (Some(only), None) => Ok(only),
@@ -38,15 +40,30 @@ impl<B> Shard<B> {
             (None, _) => {
                 let former = places.filter(|at| health(*at).role() == Some(Role::Primary));
                 let last = former.min_by_key(|at| !health(*at).status().serves());
-                last.or(health(0).role().is_none().then_some(0))
-                    .ok_or_else(|| {
-                        GapReason::skipped(
-                            SkipReason::NoPrimary,
-                            "no node claims to be primary".into(),
-                        )
-                    })
+                let declared = health(0).role().is_none().then_some(0);
+                last.or(declared).ok_or_else(|| self.lack_of_primary())
             }
         }
+    }
+
+    fn lack_of_primary(&self) -> GapReason {
+        let deposed =
+            |at: usize| Some((self.nodes[at].health.id(), self.deposer_of(at)?.health.id()));
+        let cause = match (0..self.nodes.len()).find_map(deposed) {
+            Some((old, new)) => format!("{old} claims to be primary, but {new} is of a later term"),
+            None => "no node claims to be primary".into(),
+        };
+        GapReason::skipped(SkipReason::NoPrimary, cause)
+    }
+
+    /// With a failover window: the node which shows that this primary has been replaced.
+    pub(crate) fn deposer_of(&self, index: usize) -> Option<&Node<B>> {
+        let health = &self.nodes[index].health;
+        if self.outage.is_none() || health.role() != Some(Role::Primary) {
+            return None;
+        }
+        let deposer = self.nodes.iter().find(|it| it.health.outranks(health));
+        deposer.map(|node| &**node)
     }
 
     /// The node that has the better claim to be primary than this one, if there is such a rival. A
@@ -57,7 +74,14 @@ impl<B> Shard<B> {
             return None;
         }
         let rank = |node: &Node<B>| (!node.health.claims_primary(), node.health.rank());
-        let rivals = self.nodes.iter().filter(|it| it.health.claims_primary());
+        let standing = self
+            .nodes
+            .iter()
+            .zip(0..)
+            .filter(|(_, at)| self.deposer_of(*at).is_none());
+        let rivals = standing
+            .map(|(it, _)| it)
+            .filter(|it| it.health.claims_primary());
         let best = rivals.min_by_key(|node| rank(node))?;
         (rank(best) < rank(&self.nodes[index])).then_some(best)
     }
@@ -81,6 +105,7 @@ impl<B> Clone for Shard<B> {
         Self {
             id: self.id.clone(),
             nodes: self.nodes.clone(),
+            outage: self.outage.clone(),
         }
     }
 }

@@ -21,7 +21,7 @@ use shardis::{
 
 use crate::{
     output::{Fallible, print},
-    table,
+    replication, table,
     versions::{self, Applied, Sql},
 };
 
@@ -41,8 +41,10 @@ pub(crate) fn run(arguments: &Arguments) -> Fallible<ExitCode> {
     let clusters = runtime.block_on(try_join_all(probes));
     // Dropping it would wait for a name lookup that its probe has long given up on.
     runtime.shutdown_background();
-    let (clusters, differences): (Vec<_>, Vec<_>) = clusters?.into_iter().unzip();
+    let (clusters, findings): (Vec<_>, Vec<_>) = clusters?.into_iter().unzip();
+    let (differences, kinds): (Vec<_>, Vec<_>) = findings.into_iter().unzip();
     let names = clusters.iter().map(ClusterHealth::name);
+    let kinds = BTreeMap::from_iter(names.clone().zip(kinds).filter(|(_, it)| !it.is_empty()));
     let differences = names
         .zip(differences)
         .filter(|(_, versions)| versions.len() > 1);
@@ -53,9 +55,22 @@ pub(crate) fn run(arguments: &Arguments) -> Fallible<ExitCode> {
         if !differences.is_empty() {
             report["versions_differ"] = serde_json::json!(differences);
         }
+        if !kinds.is_empty() {
+            report["replication"] = serde_json::json!(kinds);
+        }
         print(&format!("{report:#}\n"))?;
     } else {
         print(&as_table(&clusters))?;
+        for (cluster, kinds) in kinds {
+            print(&format!("\n{cluster}: replication\n"))?;
+            for (kind, shards) in kinds {
+                let risk = match kind {
+                    replication::ASYNCHRONOUS => ", so a failover can lose acknowledged commits",
+                    _ => "",
+                };
+                print(&format!("  {kind}{risk}: {}\n", shards.join(", ")))?;
+            }
+        }
         for (cluster, versions) in differences {
             print(&format!(
                 "\n{cluster}: the shards' migration versions differ\n"
@@ -71,19 +86,28 @@ pub(crate) fn run(arguments: &Arguments) -> Fallible<ExitCode> {
 /// The shards that have each version of the schema.
 type Versions = BTreeMap<String, Vec<String>>;
 
-async fn probe(name: &str, config: &ClusterConfig) -> Fallible<(ClusterHealth, Versions)> {
+/// Those, and the shards that have each kind of replication.
+type Findings = (Versions, BTreeMap<&'static str, Vec<String>>);
+
+async fn probe(name: &str, config: &ClusterConfig) -> Fallible<(ClusterHealth, Findings)> {
     match config.store() {
-        Store::Postgres => probe_as::<Postgres>(name, config, identity, read_versions).await,
+        Store::Postgres => {
+            let find = async |it: &_, time| {
+                futures::join!(read_versions(it, time), replication::kinds(it, time))
+            };
+            probe_as::<Postgres>(name, config, identity, find).await
+        }
         Store::Mongo => {
-            probe_as::<Mongo>(name, config, identity, async |_, _| Versions::new()).await
+            probe_as::<Mongo>(name, config, identity, async |_, _| Findings::default()).await
         }
         Store::Redis => {
-            probe_as::<Redis>(name, config, identity, async |_, _| Versions::new()).await
+            probe_as::<Redis>(name, config, identity, async |_, _| Findings::default()).await
         }
         // A check changes nothing, and an empty file of its own making would pass it.
         Store::Sqlite => {
             let existing = |node: Sqlite| node.create_if_missing(false);
-            probe_as(name, config, existing, read_versions).await
+            let find = async |it: &_, time| (read_versions(it, time).await, BTreeMap::new());
+            probe_as(name, config, existing, find).await
         }
         other => Err(format!("cannot probe {other}"))?,
     }
@@ -93,8 +117,8 @@ async fn probe_as<B: FromConfig>(
     name: &str,
     config: &ClusterConfig,
     adjust: fn(B) -> B,
-    versions: impl AsyncFn(&Cluster<B>, Duration) -> Versions,
-) -> Fallible<(ClusterHealth, Versions)> {
+    find: impl AsyncFn(&Cluster<B>, Duration) -> Findings,
+) -> Fallible<(ClusterHealth, Findings)> {
     // Whatever the file's policy, there is one probe here, and it decides.
     let options = config.health_options().unhealthy_threshold(1);
     let policy = ReactivePolicy::new(
@@ -102,12 +126,13 @@ async fn probe_as<B: FromConfig>(
             .reactive_tracking(true)
             .cooldown(Duration::from_secs(60)),
     );
-    let cluster = config.builder_with(name, adjust)?.health(policy).build()?;
+    let builder = config.builder_with(name, adjust)?.health(policy);
+    let cluster = builder.failover_window(Duration::ZERO).build()?;
     cluster.probe_now().await;
     let health = cluster.health();
-    let versions = versions(&cluster, Duration::from_secs(10)).await;
+    let findings = find(&cluster, Duration::from_secs(10)).await;
     cluster.shutdown(Duration::ZERO).await;
-    Ok((health, versions))
+    Ok((health, findings))
 }
 
 /// Shards that do not answer, or may not read the table, are left out.

@@ -1,10 +1,12 @@
 //! The `shardis` command.
 
 mod check;
+mod init;
 mod keys;
 mod migrate;
 mod output;
 mod plan;
+mod replication;
 mod route;
 mod serve;
 mod table;
@@ -21,6 +23,8 @@ use output::{BAD_INPUT, complain};
 enum Command {
     /// Probe every node. Exits 0 if all are healthy, 1 if any is not, and 2 on a bad file.
     Check(check::Arguments),
+    /// Label each SQL shard, and make its commit table. Exits 0 if all went well, 1 if not, and 2 on bad input.
+    Init(init::Arguments),
     /// Apply sqlx migrations to every shard. Exits 0 if all went well, 1 if not, and 2 on bad input.
     Migrate(migrate::Arguments),
     /// Print the shard that owns each key. Connects to nothing.
@@ -34,6 +38,7 @@ enum Command {
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Check(arguments) => check::run(&arguments),
+        Command::Init(arguments) => init::run(&arguments),
         Command::Migrate(arguments) => migrate::run(&arguments),
         Command::Route(arguments) => route::run(&arguments),
         Command::Plan(arguments) => plan::run(&arguments),

@@ -50,7 +50,7 @@ pub use etcd_builder::EtcdBuilder;
 pub use mongo::*;
 pub use pgbouncer::PgBouncer;
 pub use port::Port;
-pub use postgres::{PostgresBuilder, PostgresServer};
+pub use postgres::{Patroni, PatroniMember, PostgresBuilder, PostgresServer};
 pub use proxy::Proxy;
 pub use redis::*;
 pub use server::Server;

@@ -18,7 +18,11 @@ pub(crate) fn signal(server: &Child, signal: Signal) {
 
 /// Stops the server and its children, and returns the children.
 pub(crate) fn freeze(server: &Child) -> Vec<Pid> {
-    let parent = Pid::from_child(server);
+    freeze_family(Pid::from_child(server))
+}
+
+/// As [`freeze`], for a process that a server of ours has started, and that has left it.
+pub(crate) fn freeze_family(parent: Pid) -> Vec<Pid> {
     stop(&[parent]);
     let children = children_of(parent);
     stop(&children);
@@ -51,7 +55,7 @@ fn stop(pids: &[Pid]) {
     });
 }
 
-fn send(pids: &[Pid], signal: Signal) {
+pub(crate) fn send(pids: &[Pid], signal: Signal) {
     for &pid in pids {
         // The only possible failure is that the process has ended.
         let _ = kill_process(pid, signal);
@@ -68,7 +72,7 @@ fn children_of(parent: Pid) -> Vec<Pid> {
 }
 
 /// Whether each process is gone or in one of the `ps` states.
-fn all_in_state(pids: &[Pid], states: &[char]) -> bool {
+pub(crate) fn all_in_state(pids: &[Pid], states: &[char]) -> bool {
     let mut ps = Command::new(program::find("ps", []));
     let list = program::output(ps.args(["-o", "stat=", "-p", &ids(pids)])).unwrap_or_default();
     list.split_whitespace()

@@ -7,11 +7,11 @@ use fastrand::Rng;
 use super::{
     journal::Journal,
     run,
-    useful::{blame, broken, lag, overload, paging},
+    useful::{blame, broken, failovers, lag, overload, paging},
 };
 
 /// Of each round of seeds, the first are storms, and the rest are of the other kinds.
-pub(super) const ROUND: u64 = STORMS + 12;
+pub(super) const ROUND: u64 = STORMS + 14;
 const STORMS: u64 = 20;
 
 pub(super) async fn schedule(seed: u64, journal: Arc<Journal>) {
@@ -27,6 +27,7 @@ pub(super) async fn schedule(seed: u64, journal: Arc<Journal>) {
         Some(6) => broken::alone(&journal, rng).await,
         Some(7 | 8) => broken::beside_a_sound_one(&journal, rng).await,
         Some(9 | 10) => lag::schedule(&journal, rng).await,
+        Some(12 | 13) => failovers::schedule(&journal, rng).await,
         Some(_) => paging::schedule(&journal, rng).await,
     }
 }

@@ -81,6 +81,8 @@ const EXPECTED: &[&str] = &[
     "stale read within max_lag",
     "write ahead of a cursor",
     "write behind a cursor",
+    "transaction run again",
+    "session read from a replica",
 ];
 
 fn variable(name: &str) -> Option<u64> {

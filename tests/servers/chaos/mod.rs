@@ -3,6 +3,7 @@
 //! `SHARDIS_CHAOS_SECONDS` sets how long the faults go on, and `SHARDIS_CHAOS_SEED` their schedule.
 
 mod arena;
+mod bank;
 mod clients;
 mod failovers;
 mod faults;
@@ -38,6 +39,13 @@ fn settings() -> (u64, u64) {
     // First, so that it shows with a failure of any kind.
     println!("SHARDIS_CHAOS_SEED={seed} SHARDIS_CHAOS_SECONDS={seconds}");
     (seed, seconds)
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs Postgres, Patroni and etcd"]
+async fn no_transaction_fails_or_is_doubled_and_no_session_is_stale_under_patroni() {
+    let (seed, seconds) = settings();
+    Box::pin(bank::run(seconds, Rng::with_seed(seed))).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

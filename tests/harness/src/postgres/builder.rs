@@ -25,7 +25,7 @@ const DEFAULTS: &[(&str, &str)] = &[
 
 /// A killed server leaves a System V segment, whose id is on line 7 of its lock file. A restart
 /// reclaims it, and a clean stop removes both.
-const RELEASE_SHARED_MEMORY: &str =
+pub(super) const RELEASE_SHARED_MEMORY: &str =
     r#"sed -n 7p data/postmaster.pid | { read -r _ id && ipcrm -m "$id"; }"#;
 
 /// Options for a [`PostgresServer`].

@@ -4,9 +4,11 @@
 
 pub(super) mod blame;
 pub(super) mod broken;
+pub(super) mod failovers;
 pub(super) mod lag;
 mod load;
 mod node;
 pub(super) mod overload;
 pub(super) mod paging;
+mod replicated;
 mod stage;
