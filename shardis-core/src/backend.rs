@@ -150,6 +150,17 @@ pub trait Backend: HealthProbe {
         async { Ok(None) }
     }
 
+    /// What the node last said of its log, for when it can no longer be asked.
+    fn last_log_status(&self) -> Option<LogStatus> {
+        None
+    }
+
+    /// A number that changes when a new connection finds the server restarted. With a failover window,
+    /// the shard's nodes are then probed before a write, in case it was replaced meanwhile.
+    fn incarnation(&self) -> u64 {
+        0
+    }
+
     /// Whether a lease is known to lead to a replica. A write that may wait for a primary then does
     /// so before its closure runs.
     fn is_on_replica(lease: &Self::Lease) -> bool {

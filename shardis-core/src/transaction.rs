@@ -40,6 +40,12 @@ pub trait Transactional: Backend + Sized {
         receipt: &Self::Receipt,
         request: LeaseRequest,
     ) -> impl Future<Output = Result<bool, Self::Error>> + Send;
+
+    /// Ends when the node's open connections are found to have gone silent. A transaction that has
+    /// yet to commit then runs again.
+    fn cut_off(&self) -> impl Future<Output = ()> + Send {
+        std::future::pending()
+    }
 }
 
 /// The parts of a transaction that has begun.

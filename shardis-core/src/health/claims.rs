@@ -14,9 +14,11 @@ const IMPAIRED: u64 = 0b1000;
 const EMPTY: u64 = 0b1_0000;
 /// The latest probe has passed, with or without a role.
 const ANSWERED: u64 = 0b10_0000;
-const LAG_SHIFT: u32 = 6;
+/// Its lag was measured against its primary.
+const MEASURED: u64 = 0b100_0000;
+const LAG_SHIFT: u32 = 7;
 /// In microseconds, more than any real time, and clear of overflow.
-const LONGEST: u128 = 1 << 57;
+const LONGEST: u128 = 1 << 56;
 
 /// Written only under the node's lock. Moments are given as the time since the tracker's start.
 #[derive(Debug, Default)]
@@ -86,15 +88,15 @@ impl Claims {
         };
         let empty = if outcome.is_empty { EMPTY } else { 0 };
         let replayed = outcome.lag().map(|lag| micros(began) - micros(lag));
-        let replayed = match has_until {
-            Bound::None => replayed,
-            Bound::Until(moment) => replayed.min(moment.map(micros)),
+        let (replayed, measured) = match has_until {
+            Bound::None => (replayed, 0),
+            Bound::Until(moment) => (replayed.min(moment.map(micros)), MEASURED),
         };
         self.replayed
             .store(replayed.unwrap_or(i64::MIN), Ordering::Release);
         let lag = outcome.lag().map_or(0, |lag| micros(lag) as u64 + 1);
         self.word.store(
-            lag << LAG_SHIFT | answered | empty | impaired | passed | role,
+            lag << LAG_SHIFT | measured | answered | empty | impaired | passed | role,
             Ordering::Release,
         );
     }
@@ -145,6 +147,10 @@ impl Claims {
         promoted(self) > promoted(other)
             && other_since > promoted(self)
             && (other_is_empty || !is_empty)
+    }
+
+    pub(super) fn is_measured(&self) -> bool {
+        self.load() & MEASURED != 0
     }
 
     pub(super) fn is_impaired(&self) -> bool {

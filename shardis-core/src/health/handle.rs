@@ -57,7 +57,9 @@ impl NodeHealth {
     #[doc(hidden)]
     pub fn worst_lag(&self, moment: Instant) -> Option<Duration> {
         let since = moment.saturating_duration_since(self.0.context.clock.start);
-        self.0.claims.worst_lag(since)
+        // Its own word will do only while its primary cannot be asked.
+        let holds = self.0.claims.is_measured() || self.0.primary().is_none();
+        self.0.claims.worst_lag(since).filter(|_| holds)
     }
 
     /// Whether its latest probe found it degraded.

@@ -250,7 +250,7 @@ impl Node {
     }
 
     /// The shard's primary, if that tells its positions and passed its latest probe.
-    fn primary(&self) -> Option<Arc<Self>> {
+    pub(super) fn primary(&self) -> Option<Arc<Self>> {
         let primary = self.log.get()?.lock().primary.upgrade()?;
         let answers = primary.claims.passed() && !primary.stop.is_cancelled();
         (answers && primary.claims.role() == Some(Role::Primary)).then_some(primary)

@@ -24,24 +24,21 @@ sql::lease! {
     PgDriver, sqlx::Postgres, PgConnection
 }
 
-impl Backend for Postgres {
-    type Lease = Lease;
-    type Error = Error;
-
-    async fn lease(&self) -> Result<Lease, Error> {
-        self.lease_for(LeaseRequest::write()).await
-    }
-
-    async fn lease_for(&self, request: LeaseRequest) -> Result<Lease, Error> {
-        let mut held = self.pool().lease(Purpose::Calls, request).await?;
+impl Postgres {
+    #[inline]
+    pub(super) async fn lease_as(
+        &self,
+        purpose: Purpose,
+        request: LeaseRequest,
+    ) -> Result<Lease, Error> {
+        let mut held = self.pool().lease(purpose, request).await?;
         if held.session().pooler == Pooler::Transaction {
-            held = Box::pin(self.wrap(held, Purpose::Calls, request)).await?;
+            held = Box::pin(self.wrap(held, purpose, request)).await?;
         }
         // Nothing tells a pool's new connections from its old ones.
         let is_fresh = || {
-            self.home
-                .lock()
-                .as_ref()
+            let home = self.home.lock();
+            home.as_ref()
                 .is_some_and(|it| it.seen.elapsed() < HOME_HOLDS_FOR)
         };
         let is_known = held.session().is_checked || (held.session().is_borrowed() && is_fresh());
@@ -54,6 +51,23 @@ impl Backend for Postgres {
         }
         Ok(Lease(held))
     }
+}
+
+impl Backend for Postgres {
+    type Lease = Lease;
+    type Error = Error;
+
+    async fn lease(&self) -> Result<Lease, Error> {
+        self.lease_for(LeaseRequest::write()).await
+    }
+
+    #[inline]
+    fn lease_for(
+        &self,
+        request: LeaseRequest,
+    ) -> impl Future<Output = Result<Lease, Error>> + Send {
+        self.lease_as(Purpose::Calls, request)
+    }
 
     async fn log_status(&self, request: LeaseRequest) -> Result<Option<LogStatus>, Error> {
         let mut retries = 0..1;
@@ -65,9 +79,21 @@ impl Backend for Postgres {
                 .await
             {
                 Err(error) if errors::is_broken(&error) && retries.next().is_some() => {}
-                wal => return Ok(wal?.map(|wal| wal.status)),
+                wal => {
+                    let status = wal?.map(|wal| wal.status);
+                    self.log.lock().clone_from(&status);
+                    return Ok(status);
+                }
             }
         }
+    }
+
+    fn last_log_status(&self) -> Option<LogStatus> {
+        self.log.lock().clone()
+    }
+
+    fn incarnation(&self) -> u64 {
+        self.connector().incarnation.load(Relaxed)
     }
 
     fn is_on_replica(lease: &Lease) -> bool {

@@ -5,7 +5,7 @@ use std::{
     io,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -24,6 +24,7 @@ use super::{
     session::{Session, Wire},
     settings::{self, SEARCH_PATH, Settings},
     target::{Source, Target, Wanted, place},
+    timeline::Latest,
 };
 use crate::sql::PoolOptions;
 
@@ -64,6 +65,9 @@ pub(super) struct Connector {
     mode: Mutex<Option<(Option<Pooler>, Instant)>>,
     finding_mode: Semaphore,
     round_trip_micros: AtomicU32,
+    /// When the server that was last met had started.
+    pub(super) incarnation: AtomicU64,
+    pub(super) latest: Latest,
 }
 
 impl Connector {
@@ -83,6 +87,8 @@ impl Connector {
             mode: Mutex::default(),
             finding_mode: Semaphore::new(1),
             round_trip_micros: AtomicU32::new(0),
+            incarnation: AtomicU64::new(0),
+            latest: Latest::default(),
             id,
             source,
             options,
@@ -196,7 +202,12 @@ impl Connector {
                 }
             };
             let found = session.identity;
-            if let Some(objection) = wanted.objection(found.is_standby, found.is_read_only) {
+            let mut objection = wanted.objection(found.is_standby, found.is_read_only);
+            let is_sought = matches!(wanted, Wanted::ReadWrite | Wanted::Primary);
+            if objection.is_none() && is_sought && target.hosts().count() > 1 {
+                objection = self.latest.objection(&mut session).await?;
+            }
+            if let Some(objection) = objection {
                 session.close().await;
                 let why = format!(
                     "target_session_attrs is not met: {} {objection}",
@@ -234,6 +245,7 @@ impl Connector {
             owner: self.id,
             kin: None,
             is_tainted: false,
+            is_miscounted: false,
             token: fastrand::u64(..),
             is_checked: false,
             knows_types: false,
@@ -241,6 +253,9 @@ impl Connector {
         };
         let (identity, survey) = self.greeter.greet(&mut session, known).await?;
         self.heard(identity.is_standby, session.opened);
+        if let Some((_, started)) = identity.process {
+            self.incarnation.store(started.unsigned_abs(), Relaxed);
+        }
         (session.identity, session.inherited) = (identity, survey.inherited.clone());
         session.pooler = match self.extras.pooler {
             Some(Pooler::Transaction) => Pooler::Transaction,

@@ -99,7 +99,10 @@ impl Driver for PgDriver {
         }
     }
 
-    fn park(session: Session) -> Option<Session> {
+    fn park(mut session: Session) -> Option<Session> {
+        if session.is_borrowed() {
+            session.recount();
+        }
         match session.wire {
             Wire::Borrowed(borrowed) => {
                 borrowed.give_back();
@@ -128,6 +131,7 @@ impl Driver for PgDriver {
     }
 
     fn lend(session: &mut Session) {
+        session.recount();
         wrap::lend(session);
     }
 
@@ -225,6 +229,7 @@ impl Driver for PgDriver {
         session: &mut Session,
         statement: Option<SqlStr>,
     ) -> Result<Option<SqlStr>, Error> {
+        session.recount();
         let statement = match session.wrap {
             Some(_) => wrap::before_begin(&self.connector, session, statement)
                 .await
@@ -236,7 +241,7 @@ impl Driver for PgDriver {
     }
 
     fn start_rollback(session: &mut Session) {
-        if session.wrap.is_none() {
+        if session.wrap.is_none() && !session.is_miscounted {
             PgTransactionManager::start_rollback(session);
         }
     }
@@ -250,6 +255,7 @@ impl Driver for PgDriver {
     }
 
     async fn migrate(&self, session: &mut Session, migrator: &Migrator) -> Result<(), Error> {
+        session.recount();
         migrate::migrate(&self.connector, session, migrator).await
     }
 }

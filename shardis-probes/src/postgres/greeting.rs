@@ -101,6 +101,13 @@ impl Greeter {
     }
 }
 
+/// The server's process of the moment, for a connection on which that changes.
+pub(super) async fn process(connection: &mut PgConnection) -> Result<Option<(i32, i64)>, Error> {
+    let row = ask(connection, format!("select {IDENTITY}")).await?;
+    let read = row.map(|row| read(&row, Some(Survey::default())));
+    Ok(read.transpose()?.and_then(|(identity, _)| identity.process))
+}
+
 /// `None` if the server does not support it.
 async fn ask(connection: &mut PgConnection, sql: String) -> Result<Option<PgRow>, Error> {
     match connection.fetch_one(AssertSqlSafe(sql)).await {

@@ -49,8 +49,10 @@ impl Postgres {
                     "the role lacks the CREATE privilege on the schema {schema}"
                 ));
             }
+            // A record is written under whichever role its transaction has last set.
             let grant = format!(
-                "grant select on {schema}.shardis_label, {schema}.shardis_timelines to public"
+                "grant select on {schema}.shardis_label, {schema}.shardis_timelines to public; \
+                 grant insert on {schema}.shardis_commits to public"
             );
             tx.execute(AssertSqlSafe(format!("{TABLES} {grant}")))
                 .await?;
@@ -74,6 +76,11 @@ impl Postgres {
             let rights = "SELECT, INSERT, UPDATE or DELETE";
             return refuse(format!(
                 "the role lacks the {rights} privilege on {schema}.shardis_commits"
+            ));
+        }
+        if !home.adds_timelines {
+            return refuse(format!(
+                "the role lacks the INSERT privilege on {schema}.shardis_timelines"
             ));
         }
         tx.commit().await

@@ -9,12 +9,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use shardis_core::{ConfigError, LeaseRequest};
+use shardis_core::{ConfigError, LeaseRequest, LogStatus};
 use sqlx::{
     Error, PgConnection, PgPool, SqlSafeStr,
     postgres::{PgConnectOptions, PgSslMode},
 };
-use tokio::time::Instant;
+use tokio::{sync::Notify, time::Instant};
 
 use super::{
     connector::{Connector, Extras},
@@ -70,6 +70,10 @@ pub struct Postgres {
     /// What was last found in its schema, if that was its own.
     pub(super) home: Mutex<Option<Arc<Home>>>,
     pub(super) pruned: Mutex<Option<Instant>>,
+    /// Rings when a probe gets no word from the server.
+    pub(super) unanswered: Notify,
+    /// What it last said of its WAL.
+    pub(super) log: Mutex<Option<LogStatus>>,
     pub(super) pool: OnceLock<Pool<PgDriver>>,
 }
 
@@ -118,6 +122,8 @@ impl Postgres {
             label: Label::default(),
             home: Mutex::default(),
             pruned: Mutex::default(),
+            unanswered: Notify::new(),
+            log: Mutex::default(),
             pool: OnceLock::new(),
         }
     }
@@ -291,7 +297,7 @@ impl Postgres {
                     wrap::open(&driver.connector, session, request.is_write(), None).await?;
                     match purpose {
                         Purpose::Calls => super::types::show(session).await,
-                        Purpose::Probes => Ok(()),
+                        _ => Ok(()),
                     }
                 })
             });

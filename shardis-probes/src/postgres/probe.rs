@@ -6,7 +6,7 @@ use std::{
 };
 
 use async_trait::async_trait;
-use shardis_core::{HealthProbe, LeaseRequest, Position, ProbeOutcome, Role};
+use shardis_core::{HealthProbe, LeaseRequest, ProbeOutcome, Role};
 use sqlx::Error;
 use tokio::time::Instant;
 
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     common::probe::{self, Following},
-    sql::{self, Held, Pool, Purpose},
+    sql::{self, Held, Purpose},
 };
 
 /// How often doubts about its role make the probe of a standby connect anew.
@@ -34,25 +34,24 @@ fn failed(error: &Error) -> ProbeOutcome {
     probe::failed(errors::classify(error), sql::errors::describe(error))
 }
 
-async fn position(
-    db: &mut Session,
-    home: Arc<Home>,
-    role: Role,
-) -> Result<Option<Position>, Error> {
+async fn look_at_wal(db: &mut Session, home: Arc<Home>, role: Role) -> Result<Option<Wal>, Error> {
     let wal = Wal::look(db, Some(&home)).await?;
     let Some(wal) = wal.filter(|wal| wal.status.role() == role) else {
         return Ok(None);
     };
     wal.record(db, &home).await?;
-    Ok(Some(wal.sent))
+    Ok(Some(wal))
 }
 
 /// Retires a node's connections if the probe is given up before the server has said a word.
-struct Unanswered<'a>(Option<&'a Pool<PgDriver>>);
+struct Unanswered<'a>(Option<&'a Postgres>);
 
 impl Drop for Unanswered<'_> {
     fn drop(&mut self) {
-        self.0.inspect(|pool| pool.retire());
+        if let Some(node) = self.0 {
+            node.pool().retire();
+            node.unanswered.notify_waiters();
+        }
     }
 }
 
@@ -77,7 +76,7 @@ impl Postgres {
     }
 
     async fn probe_on(&self, held: Held<PgDriver>) -> Result<ProbeOutcome, Error> {
-        let (start, mut unanswered) = (Instant::now(), Unanswered(Some(self.pool())));
+        let (start, mut unanswered) = (Instant::now(), Unanswered(Some(self)));
         let asked = async {
             let mut held = self
                 .wrap(held, Purpose::Probes, LeaseRequest::read())
@@ -111,7 +110,7 @@ impl Postgres {
         let lacks_rights = home.commits == Some(false) && role == Role::Primary;
         let sent = match is_sound {
             true => {
-                held.finish(move |db| Box::pin(position(db, home, role)))
+                held.finish(move |db| Box::pin(look_at_wal(db, home, role)))
                     .await
             }
             false => Ok(None),
@@ -120,6 +119,10 @@ impl Postgres {
             Err(error) if errors::is_broken(&error) => return Err(error),
             sent => sent.ok().flatten(),
         };
+        let sent = sent.map(|wal| {
+            *self.log.lock() = Some(wal.status);
+            wal.sent
+        });
         let outcome = match closed.and(result) {
             // The role that was just read holds, whatever became of the custom probe.
             Err(error) if !errors::is_broken(&error) => failed(&error),

@@ -9,7 +9,7 @@ use std::{
 use shardis_core::LeaseRequest;
 use tokio::time::Instant;
 
-use super::{driver::Trace, home::Home};
+use super::home::Home;
 
 /// How long a record outlasts its transaction's deadline. The servers' clocks must agree far better.
 const MARGIN: Duration = Duration::from_secs(300);
@@ -29,7 +29,7 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    pub(super) fn new(home: Arc<Home>, request: LeaseRequest, trace: Option<Trace>) -> Self {
+    pub(super) fn new(home: Arc<Home>, request: LeaseRequest, process: Option<(i32, i64)>) -> Self {
         let began = Instant::now();
         let lasts = request
             .deadline()
@@ -39,10 +39,7 @@ impl Receipt {
             expires: home.clock.saturating_add_unsigned(expires.as_secs()),
             // Not the thread's own generator, which an application may have seeded.
             token: RandomState::new().hash_one(began) as i64,
-            process: match trace {
-                Some(Trace::Own(pid, started) | Trace::Lent(pid, started)) => Some((pid, started)),
-                _ => None,
-            },
+            process,
             sent: OnceLock::new(),
             began,
             home,
@@ -54,25 +51,26 @@ impl Receipt {
         self.began.elapsed() < LONGEST
     }
 
-    /// It goes with the `BEGIN`, where it costs no round trip.
+    /// It goes with the `COMMIT`, where it costs no round trip.
     pub(super) fn insert(&self) -> String {
         let (schema, expires, token) = (&self.home.schema, self.expires, self.token);
-        format!("insert into {schema}.shardis_commits values ({expires}, {token}, true)")
+        format!("insert into {schema}.shardis_commits values ({expires}, {token}, true);")
     }
 
-    /// The insert waits for the transaction if that is still open, and always writes, so that its own
-    /// commit waits for a synchronous standby.
+    /// The insert waits for the transaction if that is committing, and else keeps it from ever doing so.
+    /// It always writes, so that its own commit waits for a synchronous standby.
     pub(super) fn settle(&self) -> String {
         let (schema, expires, token) = (&self.home.schema, self.expires, self.token);
         format!(
             "begin isolation level read committed; \
+             set local statement_timeout = 0; set local lock_timeout = 0; \
              insert into {schema}.shardis_commits as it values ({expires}, {token}, false) \
              on conflict (expires, token) do update set committed = it.committed returning committed; commit"
         )
     }
 
-    /// Ends the transaction if it still waits for a `COMMIT` that has not come through. Its process may
-    /// serve another by now, whose transaction began later.
+    /// Frees the transaction's locks if it still waits for a `COMMIT` that has not come through. Its
+    /// process may serve another by now, whose transaction began later.
     pub(super) fn end_if_idle(&self) -> Option<String> {
         let ((pid, started), ago) = (self.process?, self.sent.get()?.elapsed().as_micros());
         Some(format!(

@@ -29,11 +29,15 @@ pub(super) async fn reset(connector: &Connector, session: &mut Session) -> Resul
         }
     };
     let prepared = usize::try_from(row.try_get::<i64, _>(2)?).unwrap_or(0);
-    if session.is_in_transaction() || prepared < session.cached_statements_size() {
+    let is_open = session.is_in_transaction() && !session.is_miscounted;
+    if is_open || prepared < session.cached_statements_size() {
         return Ok(false);
     }
     if let Some(deallocate) = row.try_get::<Option<String>, _>(1)? {
         session.execute(AssertSqlSafe(deallocate)).await?;
+    }
+    if connector.options.after_connect.is_some() {
+        session.recount();
     }
     connector.run_hook(session).await?;
     session.is_tainted = false;

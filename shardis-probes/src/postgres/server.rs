@@ -89,7 +89,7 @@ impl<D: Driver> Server<D> {
 
 impl<D: Driver> Member<D> {
     pub(super) fn budget(&self, purpose: Purpose) -> &Arc<Budget<D>> {
-        &self.server.budgets[purpose as usize]
+        &self.server.budgets[usize::from(purpose == Purpose::Probes)]
     }
 
     pub(super) fn found_session_pooler(&self) {

@@ -5,7 +5,9 @@ use std::{
     sync::Arc,
 };
 
-use sqlx::{Connection, Error, PgConnection};
+use futures::FutureExt;
+use sqlx::{Connection, Error, Executor, PgConnection, postgres::PgTransactionManager};
+use sqlx_core::transaction::TransactionManager;
 use tokio::time::Instant;
 
 use super::{borrowed::Borrowed, errors, greeting::Identity, pooler::Pooler, settings::Settings};
@@ -33,6 +35,8 @@ pub(super) struct Session {
     pub(super) kin: Option<u64>,
     /// A lease may have left state on it.
     pub(super) is_tainted: bool,
+    /// sqlx counts a transaction that is over, since its `COMMIT` went in one message with its record.
+    pub(super) is_miscounted: bool,
     /// Marks its commits behind a transaction pooler, by which they can be found on the server.
     pub(super) token: u64,
     /// Its schema has been found to be its node's.
@@ -55,6 +59,8 @@ pub(super) struct Wrap {
     pub(super) frame: Option<(String, String)>,
     /// It has settings or a hook, without which no statement may run.
     pub(super) is_set_up: bool,
+    /// For one of the cluster's own transactions: what to run just before its `COMMIT`.
+    pub(super) record: Option<String>,
     /// The caller has run statements in it.
     pub(super) is_used: bool,
     /// The caller has begun a transaction, and may have committed it.
@@ -66,6 +72,16 @@ pub(super) struct Wrap {
 impl Session {
     pub(super) fn is_borrowed(&self) -> bool {
         matches!(self.wire, Wire::Borrowed(_))
+    }
+
+    /// Puts sqlx's count right, for a user who may go by it. That takes an exchange, which the next
+    /// transaction does without. Whoever uses the connection next reads the replies.
+    pub(super) fn recount(&mut self) {
+        if std::mem::take(&mut self.is_miscounted) {
+            let _ = self.execute("begin").now_or_never();
+            PgTransactionManager::start_rollback(self);
+            let _ = self.flush().now_or_never();
+        }
     }
 
     /// Waits for the replies to all that was sent.

@@ -55,11 +55,38 @@ pub(super) fn script<'a>(
     settings: impl IntoIterator<Item = (&'a str, &'a str)>,
     is_local: bool,
 ) -> String {
-    let statement = |(name, value)| {
-        let (name, value) = (literal(name), literal(value));
-        format!("select pg_catalog.set_config({name}, {value}, {is_local});")
+    let statement = |(name, value): (&str, &str)| {
+        if !is_local {
+            let (name, value) = (literal(name), literal(value));
+            return format!("select pg_catalog.set_config({name}, {value}, false);");
+        }
+        // Not a `SELECT`, which would take the transaction's snapshot.
+        let value = match [SEARCH_PATH, "temp_tablespaces"].contains(&name) {
+            true => Vec::from_iter(names(value).iter().map(|it| literal(it))).join(", "),
+            false => literal(value),
+        };
+        let name = name.replace('"', r#""""#).replace('.', r#"".""#);
+        format!(r#"set local "{name}" = {value};"#)
     };
     settings.into_iter().map(statement).collect()
+}
+
+/// The identifiers of a list, as the server reads them.
+fn names(list: &str) -> Vec<String> {
+    let (mut chars, mut is_quoted) = (list.chars().peekable(), false);
+    let (mut all, mut name) = (Vec::new(), String::new());
+    while let Some(next) = chars.next() {
+        match next {
+            '"' if is_quoted && chars.next_if_eq(&'"').is_some() => name.push('"'),
+            '"' => is_quoted = !is_quoted,
+            _ if is_quoted => name.push(next),
+            ',' => all.push(std::mem::take(&mut name)),
+            _ if next.is_ascii_whitespace() => {}
+            _ => name.push(next.to_ascii_lowercase()),
+        }
+    }
+    all.push(name);
+    all
 }
 
 /// Text as a constant, whatever the server's `standard_conforming_strings`.
@@ -70,6 +97,14 @@ pub(super) fn literal(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn local_settings_keep_their_lists_and_stay_text() {
+        let given = [(SEARCH_PATH, r#"Shop, "A, ""b""#), (r#"a.b";"#, "x, y")];
+        let expected =
+            r#"set local "search_path" = E'shop', E'A, "b';set local "a"."b"";" = E'x, y';"#;
+        assert_eq!(script(given, true), expected);
+    }
 
     #[test]
     fn options_are_read_as_the_server_reads_them() {

@@ -18,6 +18,9 @@ create table if not exists shardis_commits (
 
 -- Where each promotion took over, by which a session tells whether its write was lost.
 create table if not exists shardis_timelines (
-    timeline bigint primary key,
-    began pg_lsn not null
+    -- The system identifier, since a dump takes these rows to a server with another WAL.
+    system bigint,
+    timeline bigint,
+    began pg_lsn not null,
+    primary key (system, timeline)
 );

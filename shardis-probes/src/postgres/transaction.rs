@@ -17,23 +17,27 @@ use super::{
     Postgres,
     connector::Connector,
     driver::PgDriver,
-    errors,
+    errors, greeting,
     records::{self, PRUNED_AT_ONCE, Receipt},
+    script,
     session::Session,
     wrap,
 };
 use crate::sql::{
-    Driver,
+    Purpose,
     open::{Notes, Open, Witness},
     transaction_types,
 };
 
 transaction_types!(PgDriver, sqlx::Postgres, PgConnection);
 
-/// It fails unless a transaction is open and sound. `COMMIT` itself would report success.
-const CHECK: &str = "savepoint shardis; release shardis";
+/// It fails unless a transaction is open and sound, and says whether that can take no record and needs none.
+const CHECK: &str = "savepoint shardis; release shardis; \
+    select current_setting('transaction_read_only') = 'on' and txid_current_if_assigned() is null";
 /// An error on sqlx's own connection cannot be seen, and may as well be a deadlock as a mistake.
 const BLIND_RERUNS: u32 = 3;
+/// Above read committed, several conflicts in a row are usual.
+const STRICT_BLIND_RERUNS: u32 = 12;
 const PRUNE_EVERY: Duration = Duration::from_secs(5);
 const PRUNE_LIMIT: Duration = Duration::from_secs(30);
 
@@ -47,54 +51,109 @@ impl Witness for Postgres {
             _ => setback,
         }
     }
+
+    fn refusal(&self, sql: &str) -> Option<Error> {
+        let why = "a transaction's closure cannot run COMMIT or ROLLBACK by hand; return Ok or Err";
+        script::ends_transaction(sql).then(|| Error::InvalidArgument(why.into()))
+    }
 }
 
+/// Gives the server's process.
 async fn begin(
     connector: &Connector,
     session: &mut Session,
     statement: String,
-) -> Result<(), Error> {
-    if session.wrap.is_none() {
-        return Manager::begin(session, Some(AssertSqlSafe(statement).into_sql_str())).await;
+) -> Result<Option<(i32, i64)>, Error> {
+    if session.wrap.is_some() {
+        let process = greeting::process(session).await?;
+        wrap::reopen(connector, session, &statement).await?;
+        return Ok(process);
     }
-    wrap::roll_back(session).await?;
-    wrap::open(connector, session, true, Some(&statement)).await
+    let statement = AssertSqlSafe(statement).into_sql_str();
+    match std::mem::take(&mut session.is_miscounted) {
+        true => _ = session.execute(statement).await?,
+        false => Manager::begin(session, Some(statement)).await?,
+    }
+    Ok(session.identity.process)
 }
 
-/// For a transaction that the closure may have ended: what went wrong, if it is no longer sound.
-async fn check(session: &mut Session, notes: &mut Notes) -> Result<Option<Setback>, Error> {
+async fn commit(session: &mut Session, record: Option<String>) -> Result<(), Error> {
+    if let Some(wrap) = &mut session.wrap {
+        wrap.record = Some(record.unwrap_or_default());
+        return wrap::close(session, true).await;
+    }
+    let Some(record) = record else {
+        return Manager::commit(session).await;
+    };
+    session.execute(AssertSqlSafe(record + " COMMIT")).await?;
+    session.is_miscounted = true;
+    Ok(())
+}
+
+/// What a closure has left of its transaction.
+enum State {
+    Sound { is_read_only: bool },
+    Failed(Setback),
+}
+
+fn unseen(notes: &Notes) -> Setback {
+    let cause = "a statement failed, and ended the transaction";
+    Setback::new(Fault::Query, cause).with_reruns(match notes.is_strict {
+        true => STRICT_BLIND_RERUNS,
+        false => BLIND_RERUNS,
+    })
+}
+
+async fn check(session: &mut Session, notes: &mut Notes) -> Result<State, Error> {
     session.drain().await?;
     if Manager::get_transaction_depth(session) != 1 {
         let why = "the closure has left a nested transaction open";
-        return Ok(Some(Setback::new(Fault::Query, why)));
+        return Ok(State::Failed(Setback::new(Fault::Query, why)));
     }
-    let Err(error) = session.execute(CHECK).await else {
-        return Ok(None);
-    };
-    let unseen = || {
-        Setback::new(
-            Fault::Query,
-            "a statement failed, and ended the transaction",
-        )
+    let error = match session.fetch_all(CHECK).await {
+        Ok(rows) => {
+            let is_read_only = rows.iter().any(|row| row.try_get(0).unwrap_or(false));
+            return Ok(State::Sound { is_read_only });
+        }
+        Err(error) => error,
     };
     match errors::code(&error) {
-        Some("25P02") => {
-            let reruns = if notes.is_lent { BLIND_RERUNS } else { 0 };
-            Ok(notes
-                .setback
-                .take()
-                .or_else(|| Some(unseen().with_reruns(reruns))))
-        }
+        Some("25P02") => Ok(State::Failed(match notes.setback.take() {
+            Some(seen) if seen.reruns() > 0 || !notes.is_lent_lately => seen,
+            _ if notes.is_lent => unseen(notes),
+            _ => unseen(notes).with_reruns(0),
+        })),
         Some("25P01") => Err(Error::InvalidArgument(errors::ESCAPED.into())),
         _ => Err(error),
     }
 }
 
 impl Postgres {
+    fn failure_of(&self, error: Error) -> CommitError<Error> {
+        let of_server = error.as_database_error();
+        if of_server.is_some_and(|it| it.message().contains("shardis_commits")) {
+            let setback = self.setback(&error);
+            return CommitError::Aborted(match errors::code(&error) {
+                // It came so late that it has been settled as never to commit.
+                Some("23505") => Setback::new(Fault::Transient, setback.cause()),
+                // The table has gone, or the right to it. A new connection looks again.
+                _ => {
+                    self.home.lock().take();
+                    self.pool().retire();
+                    setback.with_reruns(1)
+                }
+            });
+        }
+        match errors::may_be_applied(&error, errors::classify(&error)) {
+            true => CommitError::InDoubt(error),
+            false => CommitError::Refused(error),
+        }
+    }
+
     /// Deletes the records that have expired, in the background, unless that was just done.
     fn prune_soon(self: &Arc<Self>) {
         let (now, mut last) = (Instant::now(), self.pruned.lock());
-        if now - *last.get_or_insert(now) < PRUNE_EVERY {
+        if last.is_some_and(|last| now - last < PRUNE_EVERY) {
             return;
         }
         *last = Some(now);
@@ -128,70 +187,46 @@ impl Transactional for Postgres {
             Some(Isolation::RepeatableRead) => "begin isolation level repeatable read",
             Some(_) => "begin isolation level serializable",
         };
-        let mut retries = 0..1;
-        loop {
-            let mut open = Open::new(self.lease_for(request).await?.0, self.clone());
-            let held = open.parts().0;
-            let home = self
-                .home
-                .lock()
-                .clone()
-                .filter(|home| home.commits == Some(true));
-            let trace = PgDriver::trace(held.session());
-            let receipt = home.map(|home| Arc::new(Receipt::new(home, request, trace)));
-            let statement = match &receipt {
-                Some(receipt) => format!("{start}; {}", receipt.insert()),
-                // A standby is to refuse it before the closure runs.
-                None if held.session().identity.is_standby => format!("{start} read write"),
-                None => start.into(),
-            };
-            match held
-                .run(|driver, db| Box::pin(begin(&driver.connector, db, statement)))
-                .await
-            {
-                Ok(()) => {
-                    let (lent, control) = open.split();
-                    let transaction = Transaction(TransactionConnection(lent));
-                    return Ok((transaction, (Control(control), receipt.clone()), receipt));
-                }
-                // The table has gone, or the right to it. A new connection looks again.
-                Err(error) if errors::is_unsupported(&error) && retries.next().is_some() => {
-                    self.home.lock().take();
-                    self.pool().retire();
-                }
-                Err(error) => return Err(error),
-            }
-        }
+        let mut open = Open::new(self.lease_for(request).await?.0, self.clone());
+        let (held, notes) = open.parts();
+        notes.is_strict = isolation.is_some_and(|it| it != Isolation::ReadCommitted);
+        let statement = match held.session().identity.is_standby {
+            // It is to be refused before the closure runs.
+            true => format!("{start} read write"),
+            false => start.into(),
+        };
+        let beginning = held.run(|driver, db| Box::pin(begin(&driver.connector, db, statement)));
+        let process = beginning.await?;
+        let home = self.home.lock().clone();
+        let home = home.filter(|home| home.commits == Some(true));
+        let receipt = home.map(|home| Arc::new(Receipt::new(home, request, process)));
+        let (lent, control) = open.split();
+        let transaction = Transaction(TransactionConnection(lent));
+        Ok((transaction, (Control(control), receipt.clone()), receipt))
     }
 
     async fn commit(
         self: &Arc<Self>,
-        (control, receipt): Self::Control,
+        (control, mut receipt): Self::Control,
     ) -> Result<(), CommitError<Error>> {
         let mut open = control.0.take().map_err(CommitError::Aborted)?;
         let (held, notes) = open.parts();
-        let in_doubt = |error| match errors::may_be_applied(&error, errors::classify(&error)) {
-            true => CommitError::InDoubt(error),
-            false => CommitError::Refused(error),
-        };
         // A statement may have been dropped unanswered, with its error still to come.
         let drained = held.session_mut().flush().now_or_never();
         if notes.is_doubted || !matches!(drained, Some(Ok(()))) {
             match check(held.session_mut(), notes).await {
-                Ok(None) => {}
-                Ok(Some(setback)) => return Err(CommitError::Aborted(setback)),
+                Ok(State::Sound { is_read_only }) => _ = receipt.take_if(|_| is_read_only),
+                Ok(State::Failed(setback)) => return Err(CommitError::Aborted(setback)),
                 Err(error) if errors::is_broken(&error) => return Err(CommitError::Refused(error)),
-                Err(error) => return Err(in_doubt(error)),
+                Err(error) => return Err(self.failure_of(error)),
             }
         }
-        receipt
-            .as_ref()
-            .inspect(|it| _ = it.sent.set(Instant::now()));
-        let committed = held.run(|_, db| match db.wrap {
-            Some(_) => Box::pin(wrap::close(db, true)),
-            None => Box::pin(Manager::commit(db)),
+        let record = receipt.as_ref().map(|receipt| {
+            let _ = receipt.sent.set(Instant::now());
+            receipt.insert()
         });
-        committed.await.map_err(in_doubt)?;
+        let committed = held.run(|_, db| Box::pin(commit(db, record))).await;
+        committed.map_err(|error| self.failure_of(error))?;
         open.ended();
         if receipt.is_some() {
             self.prune_soon();
@@ -203,9 +238,12 @@ impl Transactional for Postgres {
         let mut open = control.0.take().ok()?;
         let (held, notes) = open.parts();
         let mut setback = notes.setback.clone();
-        if notes.is_lent && setback.is_none() {
+        if notes.is_lent_lately && setback.as_ref().is_none_or(|it| it.reruns() == 0) {
+            // A nested transaction that has just been dropped is about to hide its error.
+            let was_nested = held.session().should_flush();
             setback = match check(held.session_mut(), notes).await {
-                Ok(setback) => setback,
+                Ok(State::Sound { .. }) => was_nested.then(|| unseen(notes)).or(setback),
+                Ok(State::Failed(setback)) => Some(setback),
                 Err(error) => Some(self.setback(&error)),
             };
         }
@@ -222,16 +260,20 @@ impl Transactional for Postgres {
 
     async fn settle(&self, receipt: &Arc<Receipt>, request: LeaseRequest) -> Result<bool, Error> {
         if receipt.end_if_idle().is_some() {
-            let db = self.lease_for(request).await?;
+            let db = self.lease_as(Purpose::Settling, request).await?;
             let sql = receipt.end_if_idle().unwrap_or_default();
             let ended = db.execute(AssertSqlSafe(sql)).await;
             ended.err().filter(errors::is_broken).map_or(Ok(()), Err)?;
         }
-        let db = self.lease_for(request).await?;
+        let db = self.lease_as(Purpose::Settling, request).await?;
         let row = db.fetch_all(AssertSqlSafe(receipt.settle())).await?.pop();
         match row.filter(|_| receipt.holds()) {
             Some(row) => row.try_get(0),
             None => Err(Error::RowNotFound),
         }
+    }
+
+    fn cut_off(&self) -> impl Future<Output = ()> + Send {
+        self.unanswered.notified()
     }
 }

@@ -50,6 +50,26 @@ pub(super) async fn open(
     is_write: bool,
     begin: Option<&str>,
 ) -> Result<(), Error> {
+    start(connector, session, is_write, begin, false).await
+}
+
+/// Makes a lease's unused transaction one of the cluster's own, on the same server connection. It has
+/// no guard, which would take its snapshot before the caller could lock anything.
+pub(super) async fn reopen(
+    connector: &Connector,
+    session: &mut Session,
+    begin: &str,
+) -> Result<(), Error> {
+    start(connector, session, true, Some(begin), true).await
+}
+
+async fn start(
+    connector: &Connector,
+    session: &mut Session,
+    is_write: bool,
+    begin: Option<&str>,
+    is_own: bool,
+) -> Result<(), Error> {
     let has_hook = connector.options.after_connect.is_some();
     // These are read as a transaction begins, which is too soon for a local setting.
     let mode = |(name, value): (&str, &str)| match name.strip_prefix("default_")? {
@@ -63,9 +83,14 @@ pub(super) async fn open(
         true => String::new(),
         false => format!("begin; {modes}"),
     };
-    let after = settings::script(connector.settings(), true) + GUARD;
+    let (undo, guard) = if is_own {
+        ("rollback;", "")
+    } else {
+        ("", GUARD)
+    };
+    let after = settings::script(connector.settings(), true) + guard;
     let script = match begin {
-        Some(begin) => format!("{before} {begin}\n; {after}"),
+        Some(begin) => format!("{undo} {before} {begin}\n; {after}"),
         None => format!("begin; {modes} {after}"),
     };
     let script = AssertSqlSafe(script).into_sql_str();
@@ -74,6 +99,7 @@ pub(super) async fn open(
         is_set_up: has_hook
             || connector.settings().count() > connector.greeter.watch().iter().len(),
         frame: (!has_hook).then_some((before, after)),
+        record: is_own.then(String::new),
         ..Wrap::default()
     });
     // sqlx is left to think that it is in a transaction for good, so that a caller's is a savepoint.
@@ -193,9 +219,15 @@ async fn commit(session: &mut Session, up_to_mark: bool) -> Result<(), Error> {
     } else {
         String::new()
     };
+    let record = session.wrap.as_ref().and_then(|it| it.record.as_deref());
+    let (first, last) = record.map_or(("", "close shardis_guard;"), |record| (record, ""));
+    let steps = 2 + [&undo, first, last]
+        .iter()
+        .filter(|it| !it.is_empty())
+        .count();
     // A commit that fails ends the message before the reset, and gives the connection to others.
     let script = format!(
-        "{} {undo} set constraints all immediate; close shardis_guard; commit; {}",
+        "{} {undo} {first} set constraints all immediate; {last} commit; {}",
         tag(session.token),
         leave(session)
     );
@@ -209,7 +241,7 @@ async fn commit(session: &mut Session, up_to_mark: bool) -> Result<(), Error> {
     drop(results);
     match error {
         None => left(session).await,
-        Some(error) if done < 3 + usize::from(up_to_mark) => return Err(error),
+        Some(error) if done < steps => return Err(error),
         // It is committed, and the pool will find out what became of the connection.
         Some(_) => {}
     }

@@ -135,7 +135,10 @@ impl<D: Driver> Claim<D> {
             // The server still counts the connection, so the permit and the seat do too.
             let closed = Instant::now();
             sleep(D::LINGER).await;
-            if let Some(trace) = self.trace.filter(|_| self.permit.purpose == Purpose::Calls) {
+            if let Some(trace) = self
+                .trace
+                .filter(|_| self.permit.purpose != Purpose::Probes)
+            {
                 (self.permit.pursue)(pool, trace, closed).await;
             }
         });

@@ -18,6 +18,9 @@ pub(crate) type Item<Db> = Either<<Db as Database>::QueryResult, <Db as Database
 pub(crate) enum Purpose {
     Calls,
     Probes,
+    /// Asking what became of commits, which may hold all of the calls' connections. None is kept.
+    #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
+    Settling,
 }
 
 /// What a failure to connect says of a node's other connections.

@@ -11,6 +11,11 @@ use super::{Connection, Driver, Held, Statement, text};
 /// Says what an error means for the transaction that met it.
 pub(crate) trait Witness: Send + Sync {
     fn setback(&self, error: &Error) -> Setback;
+
+    /// Why a closure may not run this text, which is more than a plain statement.
+    fn refusal(&self, _sql: &str) -> Option<Error> {
+        None
+    }
 }
 
 /// Dropping it rolls the transaction back.
@@ -25,6 +30,10 @@ pub(crate) struct Notes {
     pub(crate) setback: Option<Setback>,
     /// Statements have run whose errors could not be seen.
     pub(crate) is_lent: bool,
+    /// The same, since the last error that could.
+    pub(crate) is_lent_lately: bool,
+    /// Its isolation is known to be above read committed.
+    pub(crate) is_strict: bool,
     /// It may have ended, by an error or by a statement.
     pub(crate) is_doubted: bool,
 }
@@ -32,6 +41,12 @@ pub(crate) struct Notes {
 impl Notes {
     pub(crate) fn see(&mut self, error: &Error) {
         self.is_doubted = true;
+        // That code says only that an earlier statement has failed.
+        let code = error.as_database_error().and_then(|it| it.code());
+        if code.is_some_and(|code| code == "25P02") {
+            return;
+        }
+        self.is_lent_lately = false;
         if self
             .setback
             .as_ref()
@@ -51,6 +66,8 @@ impl<D: Driver> Open<D> {
             witness,
             setback: None,
             is_lent: false,
+            is_lent_lately: false,
+            is_strict: false,
             is_doubted: false,
         };
         Self {
@@ -114,22 +131,32 @@ impl<D: Driver> Lent<D> {
 
     pub(crate) fn lend(&mut self) -> &mut Connection<D> {
         let (held, notes) = self.open().parts();
-        (notes.is_lent, notes.is_doubted) = (true, true);
+        (notes.is_lent, notes.is_lent_lately, notes.is_doubted) = (true, true, true);
         held.connection_mut()
     }
 
-    /// For running this statement, or for preparing one.
+    /// For preparing a statement.
+    pub(crate) fn watched(&mut self) -> (&mut Connection<D>, &mut Notes) {
+        let (held, notes) = self.open().parts();
+        (held.session_mut(), notes)
+    }
+
+    /// For running this one.
     pub(crate) fn for_statement(
         &mut self,
-        statement: Option<&Statement<D::Db>>,
-    ) -> (&mut Connection<D>, &mut Notes) {
-        let (held, notes) = self.open().parts();
-        let session = held.session_mut();
-        if let Some(statement) = statement.filter(|it| D::may_leave_state(it)) {
-            notes.is_doubted |= !text::is_plain(statement.text());
-            D::taint(session);
+        statement: &Statement<D::Db>,
+    ) -> Result<(&mut Connection<D>, &mut Notes), Error> {
+        let ((held, notes), sql) = (self.open().parts(), statement.text());
+        if D::may_leave_state(statement) {
+            if !text::is_plain(sql) {
+                notes.witness.refusal(sql).map_or(Ok(()), Err)?;
+                let is_level = |word| text::is_any(word, &["serializable", "repeatable"]);
+                notes.is_strict |= sql.split([' ', ';']).any(is_level);
+                notes.is_doubted = true;
+            }
+            D::taint(held.session_mut());
         }
-        (session, notes)
+        Ok(self.watched())
     }
 }
 

@@ -19,7 +19,7 @@ use super::{
 pub(crate) struct Pool<D: Driver>(Arc<Shared<D>>);
 
 impl<D: Driver> Pool<D> {
-    /// There is a budget for each [`Purpose`].
+    /// There is a budget for calls, and one for probes.
     pub(crate) fn new(
         driver: D,
         options: &PoolOptions<Connection<D>>,

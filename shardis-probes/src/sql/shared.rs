@@ -35,7 +35,7 @@ static GENERATIONS: AtomicU64 = AtomicU64::new(0);
 
 pub(super) struct Shared<D: Driver> {
     pub(super) driver: D,
-    wings: [Wing<D>; 2],
+    wings: [Wing<D>; 3],
     lifetimes: Lifetimes,
     /// Changes when all the connections made so far come into doubt.
     generation: AtomicU64,
@@ -89,9 +89,12 @@ impl<D: Driver> Shared<D> {
         lifetimes: Lifetimes,
         [calls, probes]: [Arc<Budget<D>>; 2],
     ) -> Self {
+        let mut settling = Wing::new(0, 0, calls.clone());
+        let calls = Wing::new(size, size, calls);
+        settling.slots = calls.spares.clone();
         Self {
             driver,
-            wings: [Wing::new(size, size, calls), Wing::new(1, 0, probes)],
+            wings: [calls, Wing::new(1, 0, probes), settling],
             lifetimes,
             generation: GENERATIONS.fetch_add(1, Relaxed).into(),
             silence: Mutex::default(),

@@ -190,7 +190,7 @@ async fn make_room<D: Driver>(pool: &Shared<D>, purpose: Purpose) -> bool {
         return true;
     }
     let other = match purpose {
-        Purpose::Calls => Purpose::Probes,
+        Purpose::Calls | Purpose::Settling => Purpose::Probes,
         Purpose::Probes => Purpose::Calls,
     };
     let Some(idle) = pool.wing(other).budget.take_idle() else {

@@ -91,11 +91,13 @@ macro_rules! transaction_types {
                     E: 'q + Execute<'q, $db>,
                 {
                     let statement = Statement::new(query);
-                    let (db, notes) = self.0.for_statement(Some(&statement));
-                    Box::pin(
-                        db.fetch_many(statement)
-                            .inspect_err(|error| notes.see(error)),
-                    )
+                    match self.0.for_statement(&statement) {
+                        Ok((db, notes)) => {
+                            let items = db.fetch_many(statement);
+                            Box::pin(items.inspect_err(|error| notes.see(error)))
+                        }
+                        Err(refusal) => Box::pin(async { Err(refusal) }.into_stream()),
+                    }
                 }
 
                 fn fetch_optional<'e, 'q: 'e, E>(
@@ -107,9 +109,13 @@ macro_rules! transaction_types {
                     E: 'q + Execute<'q, $db>,
                 {
                     let statement = Statement::new(query);
-                    let (db, notes) = self.0.for_statement(Some(&statement));
-                    let row = db.fetch_optional(statement);
-                    row.inspect_err(|error| notes.see(error)).boxed()
+                    match self.0.for_statement(&statement) {
+                        Ok((db, notes)) => {
+                            let row = db.fetch_optional(statement);
+                            row.inspect_err(|error| notes.see(error)).boxed()
+                        }
+                        Err(refusal) => async { Err(refusal) }.boxed(),
+                    }
                 }
 
                 fn prepare_with<'e>(
@@ -120,7 +126,7 @@ macro_rules! transaction_types {
                 where
                     'c: 'e,
                 {
-                    let (db, notes) = self.0.for_statement(None);
+                    let (db, notes) = self.0.watched();
                     let prepared = db.prepare_with(sql, parameters);
                     prepared.inspect_err(|error| notes.see(error)).boxed()
                 }
@@ -129,7 +135,7 @@ macro_rules! transaction_types {
                 where
                     'c: 'e,
                 {
-                    let (db, notes) = self.0.for_statement(None);
+                    let (db, notes) = self.0.watched();
                     db.describe(sql)
                         .inspect_err(|error| notes.see(error))
                         .boxed()

@@ -55,6 +55,8 @@ pub(super) struct Session {
     /// While it is set, nothing commits. An error can end a transaction, and the statements after
     /// that would each commit by themselves.
     pub(super) veto: Arc<AtomicBool>,
+    /// Set by every rollback of a whole transaction.
+    pub(super) has_rolled_back: Arc<AtomicBool>,
     /// The version of the schema for which its statements were prepared.
     pub(super) schema: Option<i64>,
     /// The file's label has been found right.
@@ -112,6 +114,9 @@ impl SqliteDriver {
         let reasons = [Arc::clone(&interrupted), Arc::clone(&veto)];
         handle.set_commit_hook(move || !reasons.iter().any(|reason| reason.load(Relaxed)));
         handle.set_progress_handler(STEPS_PER_LOOK, move || !interrupted.load(Relaxed));
+        let has_rolled_back = Arc::new(AtomicBool::new(false));
+        let flag = Arc::clone(&has_rolled_back);
+        handle.set_rollback_hook(move || flag.store(true, Relaxed));
         drop(handle);
         let turn = self.running_hook.lock().await;
         let hook = self.options.run_hook(&mut connection, errors::classify);
@@ -121,6 +126,7 @@ impl SqliteDriver {
             state: Vec::new(),
             is_tainted: false,
             veto,
+            has_rolled_back,
             schema: None,
             is_checked: false,
             turn: None,

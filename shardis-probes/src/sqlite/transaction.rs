@@ -40,6 +40,7 @@ impl Transactional for Sqlite {
         let immediate = Some("begin immediate".into_sql_str());
         let begun = open.parts().0.run(|_, session| {
             session.veto.store(true, Relaxed);
+            session.has_rolled_back.store(false, Relaxed);
             Box::pin(Manager::begin(session, immediate))
         });
         begun.await?;
@@ -62,6 +63,11 @@ impl Transactional for Sqlite {
                     return Err(Error::InvalidArgument(
                         "a nested transaction was left open".into(),
                     ));
+                }
+                // A savepoint may have begun another since.
+                if session.has_rolled_back.load(Relaxed) {
+                    let why = "the closure has ended its transaction";
+                    return Err(Error::InvalidArgument(why.into()));
                 }
                 session.veto.store(false, Relaxed);
                 Manager::commit(session).await

@@ -50,7 +50,14 @@ pub(super) fn renew<'a, B>(
 ) -> Option<Pin<Box<impl Future<Output = Result<(), GapReason>> + use<'a, B>>>> {
     let (most, health) = (limit(leg, index)?, &leg.shard.nodes[index].health);
     let now = Instant::now();
-    if let Some(worst) = health.worst_lag(now).filter(|worst| *worst <= most) {
+    let unheard = leg
+        .shard
+        .primary()
+        .ok()
+        .map(|at| &leg.shard.nodes[at].health);
+    let unheard = unheard.filter(|it| it.role().is_none() && it.awaits_first_probe());
+    let is_within = |worst: &Duration| *worst <= most && unheard.is_none();
+    if let Some(worst) = health.worst_lag(now).filter(is_within) {
         // Ahead of need, so that steady reads never wait.
         if most - worst < worst.saturating_sub(health.lag().unwrap_or_default()) {
             health.probe_soon();
@@ -60,6 +67,9 @@ pub(super) fn renew<'a, B>(
     Some(Box::pin(async move {
         check(leg, index)?;
         let until = after(now, LONGEST_WAIT.min(leg.time().left / 2));
+        if let Some(primary) = unheard {
+            let _ = timeout_at(until, primary.probe_now()).await;
+        }
         // If none comes in time, the old reading fails below.
         let _ = timeout_at(until, health.probe_now()).await;
         check(leg, index)?;

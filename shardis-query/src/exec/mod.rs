@@ -21,6 +21,7 @@ mod read;
 mod recall;
 mod settle;
 mod single;
+mod survey;
 mod tally;
 mod trace;
 mod transaction;

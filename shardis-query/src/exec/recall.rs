@@ -1,19 +1,19 @@
 //! Keeping a session's reads at or after its writes.
 
-use std::{pin::Pin, time::Duration};
+use std::pin::Pin;
 
 use shardis_core::{Backend, LogStatus};
 use tokio::time::timeout;
 
-use super::leg::Leg;
+use super::{
+    leg::Leg,
+    survey::{self, patience},
+};
 use crate::{
     GapReason, SkipReason,
-    marks::{Finding, Mark},
+    marks::{Begun, Finding, Mark},
     topology::Node,
 };
-
-/// The longest that a call waits to hear where a node is, if it can do without that.
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) enum Unfit<E> {
     Skipped(GapReason),
@@ -35,7 +35,7 @@ pub(super) fn before_read<'a, B: Backend>(
     index: usize,
 ) -> Option<Pin<Box<impl Future<Output = Fitness<B>> + use<'a, B>>>> {
     let (mark, node) = (leg.mark()?, &leg.shard.nodes[index]);
-    if node.known_log(|log| seek(leg, mark, log)) == Some(Finding::Has) {
+    if !mark.is_unplaced() && node.known_log(|log| seek(leg, mark, log)) == Some(Finding::Has) {
         return None;
     }
     Some(Box::pin(async move {
@@ -50,8 +50,19 @@ pub(super) fn before_read<'a, B: Backend>(
                 };
                 let log = log.map_err(Unfit::Failed)?;
                 let finding = log.as_ref().map(|log| seek(leg, mark, log));
+                if let (Some(marks), Some(log)) = (&leg.call.session, &log) {
+                    marks.place(&leg.shard.id, log);
+                }
                 node.learn_log(log);
-                finding
+                // The shard may have been restored, and then no node will ever come that far.
+                let is_gone = is_primary
+                    && finding == Some(Finding::Lacks)
+                    && survey::lacks_term(leg, mark.position.term()).await;
+                if is_gone {
+                    Some(Finding::Lost)
+                } else {
+                    finding
+                }
             }
         };
         let id = node.health.id();
@@ -60,7 +71,9 @@ pub(super) fn before_read<'a, B: Backend>(
             None if is_primary => return Ok(()),
             Some(Finding::Lost) => (
                 SkipReason::WriteLost,
-                format!("{id} follows a failover that may have lost a write of this session"),
+                format!(
+                    "{id} follows a failover or a restore that may have lost a write of this session"
+                ),
             ),
             _ => (
                 SkipReason::Lagging,
@@ -71,22 +84,28 @@ pub(super) fn before_read<'a, B: Backend>(
     }))
 }
 
-fn patience<B>(leg: Leg<'_, B>) -> Duration {
-    LONGEST_WAIT.min(leg.time().left / 2)
-}
-
 /// Just before a write is sent. Gives what to pass to [`after_write`], in a session.
 #[inline]
-pub(super) fn before_write<B>(leg: Leg<'_, B>) -> Option<u64> {
+pub(super) fn before_write<B>(leg: Leg<'_, B>) -> Option<Begun> {
     Some(leg.call.session.as_ref()?.doubt(&leg.shard.id))
 }
 
+/// For a write that surely was not applied.
+pub(super) fn after_refusal<B>(leg: Leg<'_, B>, begun: Option<Begun>) {
+    if let (Some(marks), Some(begun)) = (&leg.call.session, begun) {
+        marks.retract(&leg.shard.id, begun);
+    }
+}
+
 /// The write stands whatever becomes of this.
-pub(super) async fn after_write<B: Backend>(leg: Leg<'_, B>, node: &Node<B>, number: u64) {
+pub(super) async fn after_write<B: Backend>(leg: Leg<'_, B>, node: &Node<B>, begun: Begun) {
     let asking = timeout(patience(leg), node.backend.log_status(leg.read_request()));
     let log = asking.await.ok().and_then(Result::ok).flatten();
     if let Some(marks) = &leg.call.session {
-        marks.note(&leg.shard.id, number, log.as_ref());
+        match &log {
+            Some(log) => marks.note(&leg.shard.id, begun, log),
+            None => marks.note_unplaced(&leg.shard.id, node.backend.last_log_status()),
+        }
     }
     node.learn_log(log);
 }

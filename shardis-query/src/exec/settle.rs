@@ -4,12 +4,14 @@ use std::{pin::pin, time::Duration};
 
 use futures::future::{Either, select};
 use shardis_core::{Fault, Transactional};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{failover, leg::Leg};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// The limit of the first try, whose own connection may go silent. It doubles when it is reached.
+const FIRST_LIMIT: Duration = Duration::from_secs(2);
 
 /// Asks the primary of the moment until one says whether it committed, and gives that one's place
 /// too. It takes no slot, since those may all be held by commits in the same plight.
@@ -17,7 +19,7 @@ pub(super) async fn settle<B: Transactional>(
     leg: Leg<'_, B>,
     receipt: &B::Receipt,
 ) -> Option<(bool, usize)> {
-    let (shard, mut pause) = (leg.shard, FIRST_PAUSE);
+    let (shard, mut pause, mut limit) = (leg.shard, FIRST_PAUSE, FIRST_LIMIT);
     loop {
         if let Some(index) = shard
             .primary()
@@ -25,12 +27,13 @@ pub(super) async fn settle<B: Transactional>(
             .filter(|at| !shard.nodes[*at].health.in_maintenance())
         {
             let backend = &shard.nodes[index].backend;
-            let asking = pin!(backend.settle(receipt, leg.write_request()));
+            let asking = pin!(timeout(limit, backend.settle(receipt, leg.write_request())));
             match select(asking, pin!(failover::lost(leg, index))).await {
-                Either::Left((Ok(has_committed), _)) => return Some((has_committed, index)),
-                Either::Left((Err(error), _)) if backend.diagnose(&error) == Fault::Query => {
+                Either::Left((Ok(Ok(has_committed)), _)) => return Some((has_committed, index)),
+                Either::Left((Ok(Err(error)), _)) if backend.diagnose(&error) == Fault::Query => {
                     return None;
                 }
+                Either::Left((Err(_), _)) => limit = limit.saturating_mul(2),
                 _ => {}
             }
         }

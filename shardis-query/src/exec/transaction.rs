@@ -2,7 +2,10 @@
 
 use std::{future::pending, pin::pin, time::Duration};
 
-use futures::future::{Either, select};
+use futures::{
+    FutureExt,
+    future::{Either, select},
+};
 use shardis_core::{
     CommitError, Fault, Isolation, Key, Setback, Transactional, telemetry::Incident, time::after,
 };
@@ -19,7 +22,7 @@ use super::{
     recall,
     settle::settle,
     single::{fail, owner},
-    write,
+    survey, write,
 };
 use crate::{Error, GapReason};
 
@@ -27,6 +30,7 @@ use crate::{Error, GapReason};
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(4), Duration::from_millis(250));
 /// A commit that is not answered by then is settled meanwhile: its connection may have died in silence.
 const SILENCE: Duration = Duration::from_secs(1);
+const NO_REPLY: &str = "the commit got no reply";
 
 pub(crate) async fn transaction<B, T, E, Fut>(
     call: &Call<B>,
@@ -164,6 +168,17 @@ where
         Ok(begun) => begun,
         Err(error) => return Err(failed(timed, error)),
     };
+    if let Some(surveying) = survey::before_write(leg, index)
+        && let Err(reason) = surveying.await
+    {
+        return Err(timed.passed_over(reason).into());
+    }
+    let cut_off = pin!(
+        backend
+            .cut_off()
+            .map(|()| silent("the server went silent").into())
+    );
+    let mut lost = select(lost, cut_off).map(|it| it.factor_first().0);
     let result = unless(timed.within_span(pin!(body(transaction))), &mut lost).await?;
     let value = match result {
         Ok(value) => value,
@@ -193,6 +208,10 @@ where
         Either::Left((committed, _)) => Ok(committed),
         Either::Right((settled, _)) => Err(settled),
     };
+    if let Ok(Err(CommitError::Aborted(_) | CommitError::Refused(_))) | Err((false, _)) = committed
+    {
+        recall::after_refusal(leg, number);
+    }
     let (miss, settled) = match committed {
         Ok(Ok(())) => {
             timed.answered();
@@ -209,8 +228,8 @@ where
             };
             (Some(miss), settled)
         }
-        Ok(Err(_)) => (Some(timed.passed_over(silent())), None),
-        Err(settled) => (Some(timed.passed_over(silent())), Some(settled)),
+        Ok(Err(_)) => (Some(timed.passed_over(silent(NO_REPLY))), None),
+        Err(settled) => (Some(timed.passed_over(silent(NO_REPLY))), Some(settled)),
     };
     if let Some(mut miss) = miss {
         let outcome = match settled {
@@ -239,8 +258,8 @@ where
     Ok(Ok(value))
 }
 
-fn silent() -> GapReason {
-    let (fault, cause) = (Fault::Node, "the commit got no reply".into());
+fn silent(cause: &str) -> GapReason {
+    let (fault, cause) = (Fault::Node, cause.into());
     GapReason::Failed { fault, cause }
 }
 

@@ -14,7 +14,7 @@ use super::{
     miss::Miss,
     progress::Phase,
     queue::take_slot,
-    recall,
+    recall, survey,
     work::{Outcome, Work},
 };
 use crate::{GapReason, SkipReason};
@@ -112,6 +112,7 @@ where
     B: Backend,
     Fut: Future<Output = Result<T, B::Error>>,
 {
+    let index = choice.index;
     let (node, backend) = (&**choice.node, &*choice.node.backend);
     let (mut attempt, has_queued) = enter(leg, choice).await?;
     let timed = Timed::new(&mut attempt, leg, has_queued);
@@ -126,6 +127,11 @@ where
     if leg.progress.may_wait() && B::is_on_replica(&lease) {
         let cause = format!("{} is a replica", node.health.id());
         return Err(timed.passed_over(GapReason::skipped(SkipReason::NoPrimary, cause)));
+    }
+    if let Some(surveying) = survey::before_write(leg, index)
+        && let Err(reason) = surveying.await
+    {
+        return Err(timed.passed_over(reason));
     }
     send(leg)?;
     let (query, number) = (

@@ -26,11 +26,25 @@ impl Mark {
         is_unsure: true,
     };
 
+    /// As `exposed`: the write was acknowledged, and its node did not say where it lies.
+    pub(super) const UNPLACED: u64 = u64::MAX;
+
+    pub(crate) fn is_unplaced(self) -> bool {
+        self.exposed == Self::UNPLACED
+    }
+
     /// `latest_term` is the highest that any of the shard's nodes has given.
     pub(crate) fn sought_in(self, log: &LogStatus, latest_term: u64) -> Finding {
         let (term, at) = (self.position.term(), log.position());
         let end = log.end_of(term);
-        if end.is_some_and(|end| end < self.exposed) {
+        let is_same_term = log.role() == Role::Primary && at.term() == term;
+        let is_lost = match self.is_unplaced() {
+            true => at.term() > term,
+            false => end
+                .or(is_same_term.then_some(at.offset()))
+                .is_some_and(|it| it < self.exposed),
+        };
+        if is_lost {
             return Finding::Lost;
         }
         // After a failover, a replica's offset says nothing unless it knows where the terms part.

@@ -15,6 +15,13 @@ pub(crate) struct Marks {
     pub(super) is_partial: bool,
 }
 
+/// A write whose end has yet to be noted.
+#[derive(Clone, Copy)]
+pub(crate) struct Begun {
+    number: u64,
+    was_unsure: bool,
+}
+
 impl Marks {
     pub(super) fn new(marks: impl IntoIterator<Item = (ShardId, Mark)>, is_partial: bool) -> Self {
         let shards = marks.into_iter().map(|(shard, mark)| (shard, (mark, 0)));
@@ -36,20 +43,36 @@ impl Marks {
         mark.or(self.is_partial.then_some(Mark::UNSURE))
     }
 
-    /// Before a write is sent. Gives its number, for [`note`](Self::note).
-    pub(crate) fn doubt(&self, shard: &ShardId) -> u64 {
+    /// Before a write is sent.
+    pub(crate) fn doubt(&self, shard: &ShardId) -> Begun {
         let mut shards = self.shards.lock();
         let (mark, begun) = shards.entry(shard.clone()).or_default();
-        (mark.is_unsure, *begun) = (true, *begun + 1);
-        *begun
+        *begun += 1;
+        let was_unsure = std::mem::replace(&mut mark.is_unsure, true);
+        Begun {
+            number: *begun,
+            was_unsure: was_unsure || (self.is_partial && mark.position.offset() == 0),
+        }
     }
 
-    /// With what the node said after that write, if it said anything.
-    pub(crate) fn note(&self, shard: &ShardId, number: u64, log: Option<&LogStatus>) {
-        let Some(log) = log.filter(|log| log.role() == Role::Primary) else {
+    /// That write was not applied.
+    pub(crate) fn retract(&self, shard: &ShardId, write: Begun) {
+        let mut shards = self.shards.lock();
+        let (mark, begun) = shards.entry(shard.clone()).or_default();
+        if write.number == *begun {
+            mark.is_unsure = write.was_unsure;
+        }
+        if *mark == Mark::default() {
+            shards.remove(shard);
+        }
+    }
+
+    /// With what the node said after that write.
+    pub(crate) fn note(&self, shard: &ShardId, write: Begun, log: &LogStatus) {
+        if log.role() != Role::Primary {
             self.doubt(shard);
             return;
-        };
+        }
         let mut shards = self.shards.lock();
         let (mark, begun) = shards.entry(shard.clone()).or_default();
         // A loss is still to be told, by the next read.
@@ -60,7 +83,30 @@ impl Marks {
         if (new.term(), new.offset()) >= (old.term(), old.offset()) {
             (mark.position, mark.exposed) = (new, log.exposed());
         }
-        mark.is_unsure &= number != *begun;
+        mark.is_unsure &= write.number != *begun;
+    }
+
+    /// The node said nothing after a write. `last` is what it had said before.
+    pub(crate) fn note_unplaced(&self, shard: &ShardId, last: Option<LogStatus>) {
+        self.doubt(shard);
+        let mut shards = self.shards.lock();
+        let (mark, _) = shards.entry(shard.clone()).or_default();
+        if let Some(last) = last.filter(|it| it.role() == Role::Primary && it.exposed() > 0)
+            && (mark.position.term() == last.position().term()
+                || mark.sought_in(&last, 0) == Finding::Has)
+        {
+            (mark.position, mark.exposed) = (last.position(), Mark::UNPLACED);
+        }
+    }
+
+    /// Bounds such a write, once its primary has been heard from again.
+    pub(crate) fn place(&self, shard: &ShardId, log: &LogStatus) {
+        if let Some((mark, _)) = self.shards.lock().get_mut(shard)
+            && mark.is_unplaced()
+            && (log.role(), log.position().term()) == (Role::Primary, mark.position.term())
+        {
+            (mark.position, mark.exposed) = (log.position(), log.exposed());
+        }
     }
 
     /// Once the caller has been told that the write is lost.

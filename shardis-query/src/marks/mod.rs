@@ -5,5 +5,5 @@ mod memory;
 mod token;
 
 pub(crate) use mark::{Finding, Mark};
-pub(crate) use memory::Marks;
+pub(crate) use memory::{Begun, Marks};
 pub(crate) use token::{decode, encode};

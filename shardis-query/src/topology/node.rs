@@ -25,6 +25,8 @@ pub(crate) struct Node<B> {
     pub(crate) repute: Repute,
     /// The highest serial number of the merges that have come for a slot.
     pub(crate) youngest_merge: AtomicU64,
+    /// The incarnation of its server for which the shard's roles were last looked at.
+    pub(crate) surveyed: AtomicU64,
     /// What it last told a session, and when.
     log: Mutex<Option<Box<(LogStatus, Instant)>>>,
 }
@@ -59,6 +61,7 @@ impl<B: Backend> Node<B> {
             latency: Latency::default(),
             repute: Repute::default(),
             youngest_merge: AtomicU64::new(0),
+            surveyed: AtomicU64::new(u64::MAX),
             log: Mutex::default(),
             backend,
             health,

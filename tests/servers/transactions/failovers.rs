@@ -117,3 +117,53 @@ async fn a_redis_write_waits_for_a_promotion_and_stays_with_it() {
     cluster.probe_now().await;
     assert_eq!(add().await.unwrap(), 2);
 }
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn an_instance_that_saw_no_failover_gives_the_former_primary_no_write() {
+    let old = server().await;
+    let new = PostgresServer::builder().standby_of(&old).start().await;
+    let far = new.proxy().await;
+    let urls = [old.url(), new.url_via(&far)];
+    let seldom = || PeriodicPolicy::new(options().probe_interval(NEVER));
+    let instance = || builder(&urls).health(seldom()).failover_window(DEADLINE);
+    let quiet = labelled(instance()).await;
+    new.catch_up_with(&old).await;
+    old.kill();
+    new.promote().await;
+    old.restart().await;
+    far.delay_replies(SHORT / 10);
+
+    let add = |db| sqlx::query("insert into t values (1)").execute(db);
+    quiet.key(&1).transaction(|tx| insert(tx, 1)).await.unwrap();
+    instance()
+        .build()
+        .unwrap()
+        .key(&1)
+        .write(add)
+        .await
+        .unwrap();
+    assert_eq!([old.sql(COUNT).await, new.sql(COUNT).await], ["0", "2"]);
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_url_with_several_hosts_does_not_go_back_to_the_former_primary() {
+    let old = server().await;
+    let new = PostgresServer::builder().standby_of(&old).start().await;
+    let hosts = format!(":{},127.0.0.1:{}/", old.port(), new.port());
+    let url = old.url().replace(&format!(":{}/", old.port()), &hosts);
+    let cluster = builder(&[url + "?target_session_attrs=read-write"]);
+    let cluster = labelled(cluster.failover_window(DEADLINE)).await;
+    new.catch_up_with(&old).await;
+    old.kill();
+    new.promote().await;
+    let add = |_| cluster.key(&1).transaction(|tx| insert(tx, 1));
+    add(0).await.unwrap();
+    old.restart().await;
+    join_all((0..8).map(add))
+        .await
+        .into_iter()
+        .for_each(Result::unwrap);
+    assert_eq!([old.sql(COUNT).await, new.sql(COUNT).await], ["0", "9"]);
+}

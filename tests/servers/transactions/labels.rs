@@ -109,6 +109,8 @@ async fn a_role_is_told_what_it_lacks() {
     server
         .sql("grant select, insert, update, delete on shardis_commits to app")
         .await;
+    assert_says(init(&as_app).await.unwrap_err(), "public.shardis_timelines");
+    server.sql("grant insert on shardis_timelines to app").await;
     init(&as_app).await.unwrap();
 }
 

@@ -1,10 +1,12 @@
 //! Transactions, labels and sessions.
 
+mod closures;
 mod failovers;
 mod labels;
 mod mongo;
 mod postgres;
 mod sessions;
+mod silence;
 mod sqlite;
 
 use shardis::{

@@ -12,7 +12,7 @@ use super::{Bank, COUNT, builder, insert, labelled, node, of_cluster, server};
 use crate::support::*;
 
 /// Runs `check` on an empty table for each way to reach a server, each through a proxy.
-async fn each_way(check: impl AsyncFn(&PostgresServer, &Proxy, &Cluster<Postgres>)) {
+pub(super) async fn each_way(check: impl AsyncFn(&PostgresServer, &Proxy, &Cluster<Postgres>)) {
     let server = server().await;
     let plain = ["ignore_startup_parameters = extra_float_digits"];
     let session = PgBouncer::start(&server, "session", &plain).await;
@@ -42,7 +42,7 @@ async fn each_way(check: impl AsyncFn(&PostgresServer, &Proxy, &Cluster<Postgres
     }
 }
 
-async fn helper(db: &mut PgConnection, sql: &'static str) -> sqlx::Result<()> {
+pub(super) async fn helper(db: &mut PgConnection, sql: &'static str) -> sqlx::Result<()> {
     db.execute(sql).await.map(drop)
 }
 
@@ -54,7 +54,8 @@ async fn play(mut tx: Transaction, way: &str) -> Result<(), Bank> {
         "driver's error" => _ = tx.execute(WRONG).await?,
         "swallowed" => drop(tx.execute(WRONG).await),
         "swallowed in a helper" => drop(helper(&mut tx, WRONG).await),
-        "rolled back by hand" => _ = tx.execute("rollback").await?,
+        "committed by hand" => _ = tx.execute("begin; select 1; commit").await?,
+        "rolled back in a helper" => helper(&mut tx, "rollback").await?,
         "savepoint" => {
             let mut inner = Connection::begin(&mut **tx).await?;
             inner.execute(WRONG).await.unwrap_err();
@@ -76,7 +77,11 @@ async fn only_a_sound_transaction_whose_closure_succeeds_is_committed() {
         assert_says(error, "check constraint");
         assert_says(of_cluster(run("swallowed").await), "check constraint");
         assert_kind!(of_cluster(run("swallowed in a helper").await), Query);
-        assert_says(of_cluster(run("rolled back by hand").await), "by hand");
+        let Err(Bank::Driver(error)) = run("committed by hand").await else {
+            panic!()
+        };
+        assert_says(error, "by hand");
+        assert_says(of_cluster(run("rolled back in a helper").await), "by hand");
         let kept = cluster.key(&1).transaction(|mut tx| async move {
             tx.execute("insert into t values (1)").await?;
             Ok::<_, Bank>(tx)
@@ -155,25 +160,6 @@ async fn each_transaction_is_applied_once_wherever_its_connection_is_cut() {
 
 #[tokio::test]
 #[ignore = "needs Postgres"]
-async fn a_commit_that_is_lost_in_silence_is_fenced_off_and_run_again() {
-    let server = server().await;
-    let proxy = &server.proxy().await;
-    let (cluster, mut runs) = (labelled(builder(&[server.url_via(proxy)])).await, 0);
-    let once = cluster.key(&1).transaction(|tx| {
-        runs += 1;
-        let is_first = runs == 1;
-        async move {
-            insert(tx, 1).await?;
-            is_first.then(|| proxy.forget_open());
-            Ok::<_, Bank>(())
-        }
-    });
-    promptly(once).await.unwrap();
-    assert_eq!((runs, &*server.sql(COUNT).await), (2, "1"));
-}
-
-#[tokio::test]
-#[ignore = "needs Postgres"]
 async fn without_records_a_lost_reply_is_unknown_and_with_them_no_round_trip_is_added() {
     let server = server().await;
     let proxy = server.proxy().await;
@@ -209,13 +195,13 @@ async fn records_are_pruned_once_they_have_expired() {
         .sql("insert into shardis_commits select 1, generate_series(1, 12000), true")
         .await;
     let left = "select (select count(*) from shardis_commits) - (select count(*) from t)";
-    eventually("only the recent ones are left", async || {
-        cluster
-            .key(&1)
-            .transaction(|tx| insert(tx, 1))
-            .await
-            .unwrap();
-        tokio::time::sleep(SHORT).await;
+    // The first is enough, as it must be for a job that makes only one.
+    cluster
+        .key(&1)
+        .transaction(|tx| insert(tx, 1))
+        .await
+        .unwrap();
+    eventually("only the recent one is left", async || {
         server.sql(left).await == "0"
     })
     .await;

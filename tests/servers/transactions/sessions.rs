@@ -7,7 +7,7 @@ use shardis::{
 };
 use shardis_harness::{PostgresServer, Proxy, RedisServer, eventually};
 
-use super::{builder, labelled, make_synchronous, server};
+use super::{builder, insert, labelled, make_synchronous, server};
 use crate::support::*;
 
 struct Pair {
@@ -130,6 +130,90 @@ async fn a_write_that_a_synchronous_standby_has_is_never_called_lost() {
 
 #[tokio::test]
 #[ignore = "needs Postgres"]
+async fn a_lost_write_is_told_though_its_primary_never_said_where_it_lay() {
+    let pair = Pair::start().await;
+    let session = pair.instance().await.session();
+    pair.link.refuse().await;
+    let write = session.key(&1).write(async |db| {
+        sqlx::query("insert into t values (1)").execute(db).await?;
+        pair.primary.kill();
+        Ok(())
+    });
+    write.await.unwrap();
+    pair.standby.promote().await;
+    let session = pair.instance().await.resume(&session.token()).unwrap();
+    assert_kind!(read(&session).await.unwrap_err(), WriteLost);
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_lost_write_is_told_though_it_was_never_flushed() {
+    let pair = Pair::start().await;
+    for change in ["synchronous_commit = off", "wal_writer_delay = '10s'"] {
+        pair.primary
+            .sql(&format!("alter system set {change}"))
+            .await;
+    }
+    pair.primary.restart().await;
+    pair.standby.catch_up_with(&pair.primary).await;
+    pair.link.refuse().await;
+    let token = write(&pair.instance().await.session()).await;
+    pair.primary.kill();
+    pair.standby.promote().await;
+    let session = pair.instance().await.resume(&token).unwrap();
+    assert_kind!(read(&session).await.unwrap_err(), WriteLost);
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_shard_that_was_dumped_and_restored_serves_old_sessions_and_new_ones() {
+    let pair = Pair::start().await;
+    pair.primary.kill();
+    pair.standby.promote().await;
+    let token = write(&pair.instance().await.session()).await;
+    assert_eq!(
+        pair.standby
+            .sql("select count(*) from shardis_timelines")
+            .await,
+        "1"
+    );
+    let moved = PostgresServer::start().await;
+    moved.restore_from(&pair.standby).await;
+    let standby = PostgresServer::builder().standby_of(&moved).start().await;
+    let cluster = builder(&[moved.url(), standby.url()]).failover_window(DEADLINE);
+    let cluster = cluster.build().unwrap();
+    cluster.probe_now().await;
+
+    let old = cluster.resume(&token).unwrap();
+    assert_kind!(promptly(read(&old)).await.unwrap_err(), WriteLost);
+    for (count, session) in (2..).zip([old, cluster.session()]) {
+        promptly(write(&session)).await;
+        assert_eq!(read(&session).await.unwrap().0, count);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
+async fn a_commit_that_is_refused_keeps_no_session_from_its_replica() {
+    let pair = Pair::start().await;
+    pair.primary
+        .sql("alter table t add unique (n) initially deferred")
+        .await;
+    let session = pair.instance().await.session();
+    write(&session).await;
+    session
+        .key(&1)
+        .transaction(|tx| insert(tx, 1))
+        .await
+        .unwrap_err();
+    eventually("the standby serves", async || {
+        read(&session).await.unwrap() == (1, true)
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres"]
 async fn max_lag_holds_on_postgres_when_the_link_dies_in_silence() {
     let pair = Pair::start().await;
     let cluster = pair.instance().await;
@@ -148,6 +232,18 @@ async fn max_lag_holds_on_postgres_when_the_link_dies_in_silence() {
     tokio::time::sleep(SHORT * 2).await;
     cluster.probe_now().await;
     assert!(cluster.health().shards()[0].nodes()[1].lag() >= Some(SHORT * 2));
+
+    // A new instance hears from the standby first.
+    let far = pair.primary.proxy().await;
+    far.delay_replies(SHORT / 5);
+    let new = builder(&[pair.primary.url_via(&far), pair.standby.url()]);
+    let new = new
+        .read_preference(ReadPreference::PreferReplica)
+        .max_lag(SHORT * 5);
+    let session = new.build().unwrap().session();
+    for _ in 0..20 {
+        assert_eq!(self::read(&session).await.unwrap(), (1, false));
+    }
     pair.link.mend().await;
     eventually("the standby serves again", async || {
         read().await == (1, true)

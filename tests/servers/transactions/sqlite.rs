@@ -56,6 +56,12 @@ async fn transactions_take_turns_and_nothing_commits_after_one_has_ended() {
         "update t set n = 98?",
     ]);
     assert_says(of_cluster(ended.await), "CHECK constraint");
+    let begun_anew = run(&[
+        "insert or rollback into t values (-1)?",
+        "savepoint s",
+        "update t set n = 97",
+    ]);
+    assert_says(of_cluster(begun_anew.await), "CHECK constraint");
     run(&["insert into t values (-1)?", "update t set n = n + 1"])
         .await
         .unwrap();

@@ -82,6 +82,18 @@ impl PostgresServer {
             .unwrap_or_else(|error| panic!("`{sql}` failed: {error}"))
     }
 
+    /// Takes in a dump of another server's database.
+    pub async fn restore_from(&self, other: &Self) {
+        let mut dump = Command::new(install::find("pg_dump"));
+        dump.env_clear().args(["--inserts", &other.url()]);
+        let dump = dump.output().await.expect("run pg_dump");
+        assert!(dump.status.success(), "{dump:?}");
+        // Its commands for psql cannot go in one text with SQL.
+        let dump = String::from_utf8_lossy(&dump.stdout);
+        let statements = dump.lines().filter(|line| !line.starts_with('\\'));
+        self.sql(&Vec::from_iter(statements).join("\n")).await;
+    }
+
     /// As [`sql`](Self::sql), but returns the message of a failure.
     pub async fn try_sql(&self, sql: &str) -> Result<String, String> {
         let mut psql = Command::new(install::find("psql"));
