@@ -75,6 +75,6 @@ pub use shardis_feed as feed;
 pub use shardis_query::aggregate;
 pub use shardis_query::{
     Answer, Availability, Cluster, ClusterBuilder, Coverage, Error, ErrorKind, FanOut, Gap,
-    GapReason, Hedge, KeyQuery, NullsFirst, NullsLast, Page, PageRequest, Reply, RowStream,
+    GapReason, Hedge, KeyQuery, Loader, NullsFirst, NullsLast, Page, PageRequest, Reply, RowStream,
     Scatter, Session, SkipReason,
 };

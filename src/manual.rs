@@ -12,6 +12,7 @@ pages! {
     availability: "../docs/availability.md",
     health: "../docs/health.md",
     queries: "../docs/queries.md",
+    loader: "../docs/loader.md",
     paging: "../docs/paging.md",
     poolers: "../docs/poolers.md",
     replicas: "../docs/replicas.md",

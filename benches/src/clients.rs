@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::LocalBoxFuture;
 
-use crate::runner::Contender;
+use crate::runner::{Contender, Times};
 
 /// One caller, with whatever connections it needs.
 pub(crate) trait Client: Send + 'static {
@@ -32,14 +32,25 @@ impl<C: Client> Clients<C> {
 
 impl<C: Client> Contender for Clients<C> {
     fn turn(&mut self, length: Duration, seed: u64) -> LocalBoxFuture<'_, f64> {
+        self.timed_turn(length, seed, None)
+    }
+
+    fn timed_turn<'a>(
+        &'a mut self,
+        length: Duration,
+        seed: u64,
+        mut times: Option<&'a mut Times>,
+    ) -> LocalBoxFuture<'a, f64> {
         Box::pin(async move {
             let mut random = fastrand::Rng::with_seed(seed);
             let start = Instant::now();
-            let spawn = |client| tokio::spawn(work(client, random.fork(), start + length));
+            let (end, is_timed) = (start + length, times.is_some());
+            let spawn = |client| tokio::spawn(work(client, random.fork(), end, is_timed));
             let tasks: Vec<_> = self.0.drain(..).map(spawn).collect();
             let mut total = 0;
             for task in tasks {
-                let (client, calls) = task.await.expect("a client failed");
+                let (client, calls, took) = task.await.expect("a client failed");
+                times.iter_mut().for_each(|times| times.extend(&took));
                 self.0.push(client);
                 total += calls;
             }
@@ -48,13 +59,23 @@ impl<C: Client> Contender for Clients<C> {
     }
 }
 
-async fn work<C: Client>(mut client: C, mut random: fastrand::Rng, end: Instant) -> (C, u32) {
-    let mut calls = 0;
+async fn work<C: Client>(
+    mut client: C,
+    mut random: fastrand::Rng,
+    end: Instant,
+    is_timed: bool,
+) -> (C, u32, Times) {
+    let (mut calls, mut took, mut began) = (0, Times::new(), Instant::now());
     loop {
         black_box(client.call(random.u64(..)).await);
         calls += 1;
-        if Instant::now() >= end {
-            return (client, calls);
+        let now = Instant::now();
+        if is_timed {
+            took.push((now - began).as_secs_f32());
         }
+        if now >= end {
+            return (client, calls, took);
+        }
+        began = now;
     }
 }

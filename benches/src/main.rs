@@ -14,6 +14,7 @@ mod chart;
 mod child;
 mod clients;
 mod curves;
+mod delay;
 mod feed;
 mod goal;
 mod idle_nodes;
@@ -33,7 +34,10 @@ use futures::future::LocalBoxFuture;
 
 use curves::Curves;
 use memory::{admission, fan_out, merge, routing};
-use postgres::{hedging, keys, metrics, outage, overload, pooler, stream_memory, transactions};
+use postgres::{
+    hedging, keys, loader, loader_outage, metrics, outage, overload, pooler, stream_memory,
+    transactions,
+};
 
 struct Benchmark {
     name: &'static str,
@@ -56,6 +60,31 @@ const BENCHMARKS: &[Benchmark] = &[
         name: "mongo",
         about: "point reads and a 4-shard top-20, beside the bare MongoDB driver",
         run: || Box::pin(mongo::run()),
+    },
+    Benchmark {
+        name: "loader",
+        about: "Postgres point reads through a loader, beside plain ones and pipelined tokio-postgres",
+        run: || Box::pin(loader::near()),
+    },
+    Benchmark {
+        name: "distant",
+        about: "the same, and plain reads, with 1 ms added to each round trip",
+        run: || Box::pin(loader::distant()),
+    },
+    Benchmark {
+        name: "loader-redis",
+        about: "a loader on MGET, beside the bare driver's GET",
+        run: || Box::pin(redis::loader()),
+    },
+    Benchmark {
+        name: "loader-mongo",
+        about: "a loader on $in, beside the bare driver's point reads",
+        run: || Box::pin(mongo::loader()),
+    },
+    Benchmark {
+        name: loader_outage::NAME,
+        about: "a million loads of a hung shard: memory, and the other shards' rate",
+        run: || Box::pin(loader_outage::run()),
     },
     Benchmark {
         name: "admission",
@@ -171,6 +200,7 @@ async fn main() -> ExitCode {
         match benchmark.as_str() {
             feed::memory::NAME => feed::memory::child(subject, urls).await,
             idle_nodes::NAME => idle_nodes::child(subject).await,
+            loader_outage::NAME => loader_outage::child(subject, urls).await,
             stream_memory::NAME => stream_memory::child(subject, urls).await,
             _ => panic!("`{benchmark}` has no child"),
         }

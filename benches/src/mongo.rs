@@ -24,6 +24,30 @@ pub(crate) async fn run() {
     }
 }
 
+pub(crate) async fn loader() {
+    let (servers, keys) = start(ROWS_PER_SHARD).await;
+    loads(&servers, &keys, 512).await.run().await;
+}
+
+async fn loads(servers: &[MongoServer], keys: &Arc<[Key]>, clients: usize) -> Comparison {
+    let loader = cluster(servers).loader(
+        |order: &Order| order.0,
+        |db, ids| async move {
+            let orders = collection(&db);
+            let find = orders.find(doc! { "_id": { "$in": ids } });
+            let cursor = find.batch_size(1000).await?;
+            cursor.map_ok(Stored::into_order).try_collect().await
+        },
+    );
+    let reads = Reads::new(Work::PointRead, keys.clone()).await;
+    let bare = Bare(join_all(servers.iter().map(connect)).await);
+    reads
+        .comparison("MongoDB loader,", clients)
+        .timing_calls()
+        .with("loader", reads.checked_points(vec![loader; clients]).await)
+        .with_goal("bare driver", reads.checked(vec![bare; clients]).await, 3.0)
+}
+
 /// Connects the contenders, and checks their rows.
 async fn comparison(
     servers: &[MongoServer],
@@ -138,5 +162,6 @@ mod tests {
         let (servers, keys) = start(500).await;
         comparison(&servers, &keys, Work::PointRead, 2).await;
         comparison(&servers, &keys, Work::Top, 2).await;
+        loads(&servers, &keys, 2).await;
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use itertools::Itertools;
+use shardis::Loader;
 
 use crate::clients::{Client, Clients};
 use crate::orders::{Key, Order, TOP, order, total};
@@ -30,6 +31,29 @@ pub(crate) trait Reader: Send + 'static {
 
     /// The largest orders of all shards.
     fn top(&mut self) -> impl Future<Output = Vec<Order>> + Send;
+}
+
+/// A contender that takes part only in point reads.
+pub(crate) trait PointReader: Send + 'static {
+    fn point_read(&mut self, key: Key) -> impl Future<Output = Order> + Send;
+}
+
+impl PointReader for Loader<i64, Order> {
+    async fn point_read(&mut self, key: Key) -> Order {
+        self.load(key.id).await.expect("a load").expect("an order")
+    }
+}
+
+pub(crate) struct Points<R>(R);
+
+impl<R: PointReader> Reader for Points<R> {
+    fn point_read(&mut self, key: Key) -> impl Future<Output = Order> + Send {
+        self.0.point_read(key)
+    }
+
+    async fn top(&mut self) -> Vec<Order> {
+        panic!("{} reads only by key", std::any::type_name::<R>())
+    }
 }
 
 /// One kind of work on one set of orders, with the answers that every contender must give.
@@ -77,6 +101,14 @@ impl Reads {
             assert_eq!(answer, expected, "{name} returns the wrong rows");
         }
         clients
+    }
+
+    pub(crate) async fn checked_points<R: PointReader>(
+        &self,
+        readers: Vec<R>,
+    ) -> Clients<Caller<Points<R>>> {
+        self.checked(readers.into_iter().map(Points).collect())
+            .await
     }
 }
 

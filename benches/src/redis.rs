@@ -10,7 +10,7 @@ use shardis::redis::redis::{self, AsyncConnectionConfig, Client, IntoConnectionI
 use shardis_harness::RedisServer;
 
 use crate::orders::{self, Key, Order, SHARDS, TOP, largest};
-use crate::reads::{CASES, OF_BARE, Reader, Reads, Work};
+use crate::reads::{CASES, OF_BARE, PointReader, Reader, Reads, Work};
 use crate::runner::Comparison;
 
 const ROWS_PER_SHARD: usize = 25_000;
@@ -22,6 +22,59 @@ pub(crate) async fn run() {
     for (work, clients) in CASES {
         let comparison = comparison(&servers, &keys, work, clients).await;
         comparison.run().await;
+    }
+}
+
+pub(crate) async fn loader() {
+    let servers = join_all(SHARDS.map(|_| RedisServer::start())).await;
+    loads(&servers, ROWS_PER_SHARD, 512).await.run().await;
+}
+
+/// `MGET` reads only strings, so here each order is one: `"<total> <note>"`.
+async fn loads(servers: &[RedisServer], rows_per_shard: usize, clients: usize) -> Comparison {
+    let keys = orders::place(&cluster(servers), rows_per_shard);
+    let mut bare = Bare(join_all(servers.iter().map(connect)).await);
+    for (shard, db) in bare.0.iter_mut().enumerate() {
+        let mut fill = redis::pipe();
+        for (id, total, note) in orders::ids_on(&keys, shard).into_iter().map(orders::order) {
+            fill.set(id, format!("{total} {note}"));
+        }
+        fill.exec_async(db).await.expect("store the orders");
+    }
+    let loader = cluster(servers).loader(
+        |order: &Order| order.0,
+        |mut db, ids| async move {
+            let texts: Vec<String> = redis::cmd("MGET").arg(&ids).query_async(&mut db).await?;
+            Ok(ids.into_iter().zip(texts).map(parse).collect())
+        },
+    );
+    let reads = Reads::new(Work::PointRead, keys).await;
+    reads
+        .comparison("Redis loader,", clients)
+        .timing_calls()
+        .with("loader", reads.checked_points(vec![loader; clients]).await)
+        .with_goal(
+            "bare driver",
+            reads.checked_points(vec![Get(bare); clients]).await,
+            1.5,
+        )
+}
+
+fn parse((id, text): (i64, String)) -> Order {
+    let (total, note) = text.split_once(' ').expect("a total and a note");
+    (id, total.parse().expect("a total"), note.to_owned())
+}
+
+#[derive(Clone)]
+struct Get(Bare);
+
+impl PointReader for Get {
+    async fn point_read(&mut self, Key { id, shard }: Key) -> Order {
+        let text = redis::cmd("GET")
+            .arg(id)
+            .query_async(&mut self.0.0[shard])
+            .await;
+        parse((id, text.expect("a bare point read")))
     }
 }
 
@@ -132,5 +185,6 @@ mod tests {
         let (servers, keys) = start(500).await;
         comparison(&servers, &keys, Work::PointRead, 2).await;
         comparison(&servers, &keys, Work::Top, 2).await;
+        loads(&servers, 500, 2).await;
     }
 }

@@ -15,10 +15,23 @@ const TURN: Duration = Duration::from_millis(20);
 /// Long enough to fill pools and prepare statements on every connection.
 const WARM_UP: Duration = Duration::from_millis(300);
 
+/// How long each call took, in seconds.
+pub(crate) type Times = Vec<f32>;
+
 /// One way to do the work that is being measured.
 pub(crate) trait Contender {
     /// Works for about `length` on inputs drawn from `seed`, and returns the calls per second.
     fn turn(&mut self, length: Duration, seed: u64) -> LocalBoxFuture<'_, f64>;
+
+    /// As `turn`, and adds to `times` if it can time single calls.
+    fn timed_turn<'a>(
+        &'a mut self,
+        length: Duration,
+        seed: u64,
+        _times: Option<&'a mut Times>,
+    ) -> LocalBoxFuture<'a, f64> {
+        self.turn(length, seed)
+    }
 }
 
 /// Several contenders at the same work. The first is the subject; the rest are its peers.
@@ -27,6 +40,7 @@ pub(crate) struct Comparison {
     /// What the rates count, and how many of those one call stands for.
     unit: &'static str,
     per_call: usize,
+    is_timed: bool,
     contenders: Vec<Entry>,
 }
 
@@ -34,6 +48,7 @@ struct Entry {
     name: &'static str,
     contender: Box<dyn Contender>,
     goal: Option<f64>,
+    times: Times,
 }
 
 impl Comparison {
@@ -42,6 +57,7 @@ impl Comparison {
             title: title.into(),
             unit: "calls",
             per_call: 1,
+            is_timed: false,
             contenders: Vec::new(),
         }
     }
@@ -49,6 +65,12 @@ impl Comparison {
     /// Gives the rates in `unit`s, of which each call handles `per_call`.
     pub(crate) fn counting(mut self, per_call: usize, unit: &'static str) -> Self {
         (self.per_call, self.unit) = (per_call, unit);
+        self
+    }
+
+    /// Also gives each contender's p99.
+    pub(crate) fn timing_calls(mut self) -> Self {
+        self.is_timed = true;
         self
     }
 
@@ -77,6 +99,7 @@ impl Comparison {
             name,
             contender,
             goal,
+            times: Times::new(),
         });
         self
     }
@@ -84,7 +107,14 @@ impl Comparison {
     /// Measures, prints the medians and ratios, and records the ratios that have a goal.
     pub(crate) async fn run(mut self) {
         let rates = self.measure().await;
-        println!("{}\n{}", self.title, summary::table(&rates, self.unit));
+        print!("{}\n{}", self.title, summary::table(&rates, self.unit));
+        let timed = self.contenders.iter_mut().filter(|it| !it.times.is_empty());
+        for Entry { name, times, .. } in timed {
+            let rank = (times.len() * 99).div_ceil(100) - 1;
+            let p99 = *times.select_nth_unstable_by(rank, f32::total_cmp).1 * 1e3;
+            println!("  {name:<20}{p99:>10.2} ms at p99");
+        }
+        println!();
         let judge = |peer| summary::judge(&self.title, &rates[0], peer);
         rates.iter().filter_map(judge).for_each(Ratio::record);
     }
@@ -106,8 +136,11 @@ impl Comparison {
             random.shuffle(&mut order);
             for &index in &order {
                 // With one seed for a round, the first to run would warm caches for the others.
-                let Entry { contender, .. } = &mut self.contenders[index];
-                let rate = contender.turn(TURN, random.u64(..)).await;
+                let Entry {
+                    contender, times, ..
+                } = &mut self.contenders[index];
+                let times = self.is_timed.then_some(times);
+                let rate = contender.timed_turn(TURN, random.u64(..), times).await;
                 rates[index].by_round.push(rate * self.per_call as f64);
             }
         }

@@ -1,12 +1,13 @@
 //! The one error of every query.
 
-use std::{error::Error as StdError, fmt, time::Duration};
+use std::{error::Error as StdError, fmt, sync::Arc, time::Duration};
 
 use shardis_core::ShardId;
 
 use crate::Coverage;
 
-pub(crate) type Source = Box<dyn StdError + Send + Sync>;
+/// Shared, since one failure may be that of a whole batch of loads.
+pub(crate) type Source = Arc<dyn StdError + Send + Sync>;
 
 /// A query failed. Match on [`kind`](Self::kind); the message names the cluster, the shards and
 /// the causes.
@@ -50,7 +51,7 @@ pub enum ErrorKind {
     OutcomeUnknown,
     /// A shard's rows were not in the order that the query promised.
     OutOfOrder,
-    /// The answer would hold more rows than `max_rows` allows.
+    /// The answer would hold more rows than `max_rows` allows, or a load of one row found several.
     TooManyRows,
     /// An aggregate does not fit in its type.
     Overflow,

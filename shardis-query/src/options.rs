@@ -103,6 +103,9 @@ macro_rules! setters {
             self
         }
 
+        $crate::options::setters!(options);
+    };
+    (options) => {
         /// How long the query may take, with its waiting, connecting and retries. The default is
         /// the cluster's.
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {

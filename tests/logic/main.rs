@@ -21,6 +21,7 @@ mod health;
 mod hedging;
 mod key;
 mod layers;
+mod loader;
 mod merges;
 mod overload;
 mod paging;

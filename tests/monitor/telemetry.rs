@@ -131,6 +131,7 @@ impl Metrics {
                     assert_eq!(metric.unit(), "ms");
                     add!(data, count);
                 }
+                AggregatedMetrics::U64(MetricData::Histogram(data)) => add!(data, count),
                 other => panic!("{other:?}"),
             }
         }
@@ -455,4 +456,34 @@ async fn reruns_and_settled_commits_show_in_metrics_and_spans() {
         [field(query, "reruns"), field(query, "settled")],
         ["1", "committed"]
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_load_is_a_query_and_their_batch_has_a_span_that_links_to_them() {
+    let (metrics, (spans, _guard)) = (
+        Metrics::new(),
+        export_spans(tracing_subscriber::layer::Identity::new()),
+    );
+    let stage = Stage::new(|it| it.meter(metrics.0.meter("test")));
+    stage.b.delay(ms(2));
+    let loader = stage
+        .cluster
+        .loader(|row: &u32| *row, |db, _| db.fetch_all());
+    let _ = join!(loader.load(1), loader.load(3), loader.load(5));
+    assert_eq!(
+        metrics.read("shardis.query.duration"),
+        ["outcome:complete=3"]
+    );
+    assert_eq!(metrics.read("shardis.loader.batch.size"), ["=2"]);
+    let spans = spans.get_finished_spans().unwrap();
+    let batch = spans
+        .iter()
+        .find(|span| span.name == "shardis.batch")
+        .unwrap();
+    assert_eq!(
+        (field(batch, "loads").as_str(), batch.links.len()),
+        ("2", 2)
+    );
+    let is_child = |span: &&SpanData| span.parent_span_id == batch.span_context.span_id();
+    assert_eq!(field(spans.iter().find(is_child).unwrap(), "node.id"), "b");
 }

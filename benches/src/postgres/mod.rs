@@ -4,6 +4,8 @@ mod contenders;
 mod coordinator;
 pub(crate) mod hedging;
 pub(crate) mod keys;
+pub(crate) mod loader;
+pub(crate) mod loader_outage;
 pub(crate) mod metrics;
 pub(crate) mod outage;
 pub(crate) mod overload;

@@ -7,9 +7,12 @@ const BUCKETS: [f64; 15] = [
     0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 50.0, 100.0, 250.0, 500.0, 1e3, 2.5e3, 5e3, 1e4,
 ];
 
+const SIZES: [f64; 9] = [1.0, 2.0, 5.0, 10.0, 25.0, 50.0, 100.0, 250.0, 500.0];
+
 pub(super) struct Instruments {
     pub(super) probe_latency: Histogram<f64>,
     pub(super) query_duration: Histogram<f64>,
+    pub(super) batch_size: Histogram<u64>,
     pub(super) skipped: Counter<u64>,
     pub(super) recovered: Counter<u64>,
     pub(super) ejections: Counter<u64>,
@@ -38,6 +41,11 @@ impl Instruments {
         Self {
             probe_latency: histogram("shardis.health.probe.latency", "Time of a probe, in ms"),
             query_duration: histogram("shardis.query.duration", "Time of a query, in ms"),
+            batch_size: meter
+                .u64_histogram("shardis.loader.batch.size")
+                .with_description("Loads in one query of a loader")
+                .with_boundaries(SIZES.into())
+                .build(),
             skipped: counter(
                 "shardis.health.shard.skipped",
                 "Shards that queries left out",

@@ -98,6 +98,15 @@ impl Telemetry {
         }
     }
 
+    /// Records how many loads went in one query.
+    #[inline]
+    pub fn batch(&self, loads: usize) {
+        let labels = std::slice::from_ref(&self.cluster);
+        for meter in self.meters.load().iter() {
+            meter.batch_size.record(loads as u64, labels);
+        }
+    }
+
     /// Counts an incident.
     pub fn count(&self, shard: &ShardId, incident: Incident) {
         let label = match incident {

@@ -1,6 +1,6 @@
 //! The handle that applications hold.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, hash::Hash, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use shardis_core::{
@@ -8,7 +8,7 @@ use shardis_core::{
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::{Error, FanOut, KeyQuery, Scatter, exec::Engine, query::Targets};
+use crate::{Error, FanOut, KeyQuery, Loader, Scatter, exec::Engine, query::Targets};
 
 /// How long a shutdown waits for connections to close politely.
 const CLOSING: Duration = Duration::from_secs(1);
@@ -152,6 +152,35 @@ impl<B: Backend> Cluster<B> {
     ) -> Scatter<'c, B, I> {
         let inputs = inputs.into_iter().map(|(id, input)| (id.into(), input));
         Scatter::by_shard(&self.0, inputs.collect())
+    }
+
+    /// Makes a [`Loader`], which sends concurrent point reads of a shard as one query.
+    ///
+    /// `query` reads the rows that have any of the given keys, in any order, and must change nothing.
+    /// `key_of` tells which key a row has.
+    ///
+    /// ```no_run
+    /// # use {std::future::Ready, shardis_query as shardis};
+    /// # #[derive(Clone)] struct Order { id: i64 }
+    /// # async fn example<B: shardis_core::Backend>(
+    /// #     cluster: shardis::Cluster<B>,
+    /// #     orders_by_id: fn(B::Lease, Vec<i64>) -> Ready<Result<Vec<Order>, B::Error>>,
+    /// # ) -> Result<(), shardis::Error> {
+    /// let orders = cluster.loader(|row: &Order| row.id, move |db, ids| orders_by_id(db, ids));
+    /// let order: Option<Order> = orders.load(42).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn loader<K, V, Fut>(
+        &self,
+        key_of: impl Fn(&V) -> K + Send + Sync + 'static,
+        query: impl Fn(B::Lease, Vec<K>) -> Fut + Send + Sync + 'static,
+    ) -> Loader<K, V>
+    where
+        K: Hash + Eq + Clone + Send + Sync + 'static,
+        V: Clone + Send + 'static,
+        Fut: Future<Output = Result<Vec<V>, B::Error>> + Send + 'static,
+    {
+        Loader::new(&self.0, key_of, query)
     }
 
     /// The health of every shard and node, as last known, with each node's load. It asks no server.

@@ -141,7 +141,7 @@ impl<B: Backend> Attempt<B> {
             self.ticket = None;
         }
         let mut miss = self.set_back(fault, &B::describe(&error));
-        miss.source = Some(Box::new(error));
+        miss.source = Some(Arc::new(error));
         miss
     }
 

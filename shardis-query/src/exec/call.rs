@@ -24,7 +24,7 @@ use super::{
     Access, Engine,
     precedence::Serial,
     progress::{Phase, Progress, Stop},
-    trace::query_span,
+    trace::{batch_span, query_span},
 };
 use crate::{
     Error, ErrorKind, GapReason,
@@ -80,6 +80,30 @@ impl<B> Call<B> {
             session: overrides.session.clone(),
             _in_flight: in_flight,
         })
+    }
+
+    /// A read on behalf of calls that have begun already, and so may go on during a shutdown.
+    pub(crate) fn for_batch(
+        engine: &Arc<Engine<B>>,
+        snapshot: Arc<Snapshot<B>>,
+        options: Options,
+        deadline: Instant,
+        loads: usize,
+    ) -> Self {
+        let started = Instant::now();
+        let timeout = deadline - started;
+        Self {
+            engine: engine.clone(),
+            snapshot,
+            options: Options { timeout, ..options },
+            access: Access::Read,
+            started,
+            deadline,
+            span: batch_span(&engine.name, loads),
+            merge: None,
+            session: None,
+            _in_flight: engine.calls.token(),
+        }
     }
 
     /// Runs `work` until it ends or the call is stopped. There is one timer however many shards

@@ -6,6 +6,7 @@ use super::{Access, call::shutting_down};
 use crate::{Error, ErrorKind, GapReason, SkipReason, error::Source};
 
 /// Why a shard is missing, with the driver's error if there was one.
+#[derive(Clone)]
 pub(crate) struct Miss {
     pub(crate) reason: GapReason,
     pub(crate) source: Option<Source>,

@@ -38,7 +38,7 @@ pub(crate) use leg::Leg;
 pub(crate) use miss::Miss;
 pub(crate) use progress::{Phase, Progress, Stop};
 pub(crate) use read::Reading;
-pub(crate) use single::single;
+pub(crate) use single::{ask, fail, single};
 pub(crate) use tally::Tally;
 pub(crate) use transaction::transaction;
 pub(crate) use work::{Outcome, Work};

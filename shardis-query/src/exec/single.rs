@@ -29,7 +29,24 @@ pub(crate) async fn single<B: Backend, W: Work<B>>(
     key: &Key<'_>,
     work: W,
 ) -> Result<W::Value, Error> {
-    let (shard, progress) = (owner(call, key)?, &Progress::new(true));
+    let shard = owner(call, key)?;
+    match ask(call, shard, work).await {
+        Ok((value, now)) => {
+            call.end_answered(now);
+            Ok(value)
+        }
+        Err(miss) => Err(fail(call, shard, miss)),
+    }
+}
+
+/// Gives the shard's answer, and when it came. The caller records the call's end.
+#[inline]
+pub(crate) async fn ask<B: Backend, W: Work<B>>(
+    call: &Call<B>,
+    shard: &Shard<B>,
+    work: W,
+) -> Result<(W::Value, Instant), Miss> {
+    let progress = &Progress::new(true);
     progress.let_wait(shard.outage.is_some());
     let leg = Leg {
         call,
@@ -41,36 +58,28 @@ pub(crate) async fn single<B: Backend, W: Work<B>>(
         Err(reason) => Box::pin(later(leg, reason.into())).await?,
     };
     let running = pin!(work.run(leg, choice));
-    let miss = match call.bound(running).await {
+    match call.bound(running).await {
         Ok(Ok((value, mut attempt))) => {
             let now = Instant::now();
             attempt.succeeded(now);
-            call.end_answered(now);
-            return Ok(value);
+            Ok((value, now))
         }
-        Ok(Err(miss)) => miss,
-        Err(stop) => call.cut_short(progress, stop).into(),
-    };
-    Err(fail(call, shard, miss))
+        Ok(Err(miss)) => Err(miss),
+        Err(stop) => Err(call.cut_short(progress, stop).into()),
+    }
 }
 
-async fn later<B: Backend>(leg: Leg<'_, B>, mut miss: Miss) -> Result<Choice<'_, B>, Error> {
-    if leg.progress.may_wait() {
-        miss = match leg
-            .call
-            .bound(pin!(failover::choose_later(leg, miss)))
-            .await
-        {
-            Ok(Ok(choice)) => return Ok(choice),
-            Ok(Err(miss)) => miss,
-            Err(stop) => leg.call.cut_short(leg.progress, stop).into(),
-        };
+async fn later<B: Backend>(leg: Leg<'_, B>, miss: Miss) -> Result<Choice<'_, B>, Miss> {
+    if !leg.progress.may_wait() {
+        return Err(miss);
     }
-    Err(fail(leg.call, leg.shard, miss))
+    let choosing = pin!(failover::choose_later(leg, miss));
+    let chosen = leg.call.bound(choosing).await;
+    chosen.unwrap_or_else(|stop| Err(leg.call.cut_short(leg.progress, stop).into()))
 }
 
 #[cold]
-pub(super) fn fail<B>(call: &Call<B>, shard: &Shard<B>, miss: Miss) -> Error {
+pub(crate) fn fail<B>(call: &Call<B>, shard: &Shard<B>, miss: Miss) -> Error {
     let coverage = Coverage {
         replies: Vec::new(),
         gaps: vec![Gap::new(shard.id.clone(), miss.reason.clone())],

@@ -24,6 +24,12 @@ pub(crate) fn query_span(cluster: &str, access: Access, options: &Options) -> Sp
     )
 }
 
+/// It has no parent, since it serves many queries.
+pub(crate) fn batch_span(cluster: &str, loads: usize) -> Span {
+    let loads = loads as i64;
+    info_span!(target: "shardis::query", parent: None, "shardis.batch", cluster, loads)
+}
+
 #[inline]
 pub(crate) fn attempt_span(query: &Span, node: &NodeId) -> Option<Box<Span>> {
     // With the `log` feature of `tracing`, even a disabled span costs time.

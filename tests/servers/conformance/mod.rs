@@ -56,7 +56,7 @@ pub(crate) trait Store: Sized + 'static {
     /// The notes, in a reply that holds them all.
     fn notes(
         db: Lease<Self>,
-    ) -> impl Future<Output = Result<Vec<String>, DriverError<Self>>> + Send;
+    ) -> impl Future<Output = Result<Vec<String>, DriverError<Self>>> + Send + 'static;
 
     /// The only note, over and over, fetched from the server as the stream is read.
     fn endless(db: Lease<Self>) -> impl Stream<Item = Result<String, DriverError<Self>>> + Send;
@@ -122,6 +122,7 @@ macro_rules! suite {
             queries::a_shard_killed_midway_ends_a_strict_stream_with_an_error,
             queries::a_dropped_stream_stops_on_the_server_and_frees_its_lease,
             queries::notes_written_by_key_come_back_by_page_and_by_key,
+            queries::concurrent_loads_share_queries_and_name_a_dead_shard,
         }
     };
     ($store:ty, $needs:literal: $($module:ident::$scenario:ident,)*) => {$(

@@ -1,6 +1,11 @@
-//! Streams, pages and many keys.
+//! Streams, pages, many keys and loads.
 
-use futures::{StreamExt, TryStreamExt, stream};
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use futures::{StreamExt, TryStreamExt, future::join_all, stream};
 use shardis::{Availability, Cluster, GapReason, PageRequest, RowStream};
 
 use super::{POOL, Store, calls::until_stalled, label_shards, use_whole_pool};
@@ -119,4 +124,27 @@ pub(crate) async fn notes_written_by_key_come_back_by_page_and_by_key<S: Store>(
     assert_eq!(found.iter().collect::<Vec<_>>(), served);
     assert_eq!(coverage.unserved(&notes), lost);
     only_gap(&coverage, "b");
+}
+
+pub(crate) async fn concurrent_loads_share_queries_and_name_a_dead_shard<S: Store>() {
+    let (stores, cluster) = labelled::<S>().await;
+    let queries = Arc::new(AtomicUsize::new(0));
+    let counted = queries.clone();
+    let notes = cluster.loader(String::clone, move |db, _| {
+        counted.fetch_add(1, Relaxed);
+        S::notes(db)
+    });
+    let load_each = || join_all((0..200).map(|key| notes.load_in(&key, "b".into())));
+    let is_on_b = |key: usize| cluster.owner(&key).unwrap().as_str() == "b";
+    for (key, note) in load_each().await.into_iter().enumerate() {
+        assert_eq!(note.unwrap().is_some(), is_on_b(key));
+    }
+    assert!(queries.load(Relaxed) < 20, "{queries:?}");
+
+    stores[1].server().kill();
+    for (key, note) in load_each().await.into_iter().enumerate() {
+        let blamed = note.err().map(|error| error.shard().unwrap().to_string());
+        assert_eq!(blamed.as_deref(), is_on_b(key).then_some("b"));
+    }
+    assert_never_blamed(&cluster, "a");
 }
