@@ -85,7 +85,7 @@ for tool in "$@"; do
         { has chromium && has chromedriver; } ||
             missing "Chromium and its driver: chromium and chromedriver" chromium chromium-driver
         ;;
-    etcd) has etcd || missing "etcd 3.4 or later" etcd-server ;;
+    etcd) has etcd || missing "etcd 3.4 or 3.5" etcd-server ;;
     jq) has jq || missing jq jq ;;
     mongod) has_mongod || pinned mongodb-6.0 conda-forge mongodb==6.0.16 ;;
     npm) has npm || missing "Node.js 18 or later, with npm" nodejs npm ;;

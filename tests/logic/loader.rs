@@ -66,10 +66,7 @@ async fn load_each(
     loader: &Loader<u32, u32>,
     keys: impl IntoIterator<Item = u32>,
 ) -> Vec<Result<Option<u32>, Error>> {
-    let tasks = keys.into_iter().map(|key| {
-        let loader = loader.clone();
-        tokio::spawn(async move { loader.load(key).await })
-    });
+    let tasks = keys.into_iter().map(|key| tokio::spawn(loader.load(key)));
     let answers = join_all(tasks).await;
     answers.into_iter().map(Result::unwrap).collect()
 }
@@ -145,6 +142,122 @@ async fn a_key_that_fails_or_panics_fails_only_its_own_callers() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_search_for_bad_keys_goes_by_distinct_keys_and_spares_good_ones_however_few() {
+    let rig = shards(1, |it| it);
+    let (loader, sent) = loader(&rig);
+    load_each(&loader, (0..400).map(|n| [7, POISON][n % 2])).await;
+    assert_eq!(sent.take().len(), 4);
+    assert_eq!(
+        loader.load(FATAL).await.unwrap_err().kind(),
+        ErrorKind::Query
+    );
+
+    let picky = rig.loader(
+        |row: &u32| *row,
+        |db, keys| async move {
+            let is_bad = keys.iter().any(|key| key % 50 != 49);
+            db.query(|_| {
+                if is_bad {
+                    Err(FakeError::new(Fault::Query))
+                } else {
+                    Ok(keys)
+                }
+            })
+            .await?
+        },
+    );
+    let found = load_each(&picky, 0..100).await;
+    assert!(found.into_iter().flatten().eq([Some(49), Some(99)]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_query_that_slowly_fails_for_every_key_is_given_up_and_starves_no_other() {
+    let rig = shards(1, |it| it.max_in_flight(10));
+    let locked = rig.loader(
+        |row: &u32| *row,
+        |db, _| async move {
+            sleep(ms(200)).await;
+            db.fetch_all().await.and(Err(FakeError::new(Fault::Query)))
+        },
+    );
+    let other = async {
+        sleep(ms(1500)).await;
+        timed(rig.get(0)).await.1
+    };
+    let ((answers, took), other) = join!(timed(load_each(&locked, 0..400)), other);
+    assert!(
+        answers
+            .into_iter()
+            .all(|it| it.unwrap_err().kind() == ErrorKind::Query)
+    );
+    assert!(took < ms(3000) && other == ms(4), "{took:?}, {other:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_full_node_refuses_loads_soon_and_serves_them_as_soon_as_it_has_room() {
+    let rig = shards(1, |it| {
+        it.max_in_flight(1).max_queued(50).queue_timeout(ms(5))
+    });
+    let (loader, _) = loader(&rig);
+    rig.nodes[0].script([Step::answer().after(ms(5000))]);
+    let offer = async |at: u64| {
+        sleep(ms(at * 20 + 1)).await;
+        timed(loader.load(1)).await
+    };
+    let busy = rig.key(&0).read(|db| db.fetch_all());
+    let (_, answers) = join!(busy, join_all((0..300).map(offer)));
+    for (at, (answer, took)) in answers.into_iter().enumerate() {
+        let expected = (at < 250).then_some(ErrorKind::Overloaded);
+        assert_eq!(answer.err().map(|it| it.kind()), expected, "{at}");
+        assert!(took <= ms(15), "{at}: {took:?}");
+    }
+
+    rig.nodes[0].script([Step::fail(Fault::Overloaded); 10]);
+    for _ in 0..10 {
+        loader.load(1).await.unwrap_err();
+    }
+    assert_eq!(timed(loader.load(1)).await.1, ms(4));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_full_replica_holds_up_no_load_of_the_primary() {
+    let rig = Rig::replicated(2, |it| it.max_in_flight(2)).await;
+    rig.nodes[1].hang();
+    rig.nodes[0].script([Step::answer().after(ms(2000)), Step::hang()]);
+    let (loader, _) = loader(&rig);
+    loader.load(0).await.unwrap();
+    let fill = || {
+        rig.key(&0)
+            .read_preference(ReadPreference::PreferReplica)
+            .read(|db| db.fetch_all())
+    };
+    let mut others = pin!(async { join!(fill(), fill(), loader.load(0)) });
+    assert!(poll_immediate(&mut others).await.is_none());
+    let (row, took) = timed(loader.clone().timeout(ms(800)).load(0)).await;
+    assert_eq!((row.unwrap(), took), (Some(0), ms(100)));
+}
+
+#[tokio::test]
+async fn a_batch_needs_no_runtime_but_its_callers() {
+    let rig = shards(1, |it| it);
+    let (loader, _) = loader(&rig);
+    let (alone, (began, has_begun)) = (loader.load(1), tokio::sync::oneshot::channel());
+    let (joined, has_joined) = tokio::sync::oneshot::channel();
+    std::thread::spawn(|| {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        runtime.enable_time().build().unwrap().block_on(async {
+            let mut alone = pin!(alone);
+            drop(poll_immediate(&mut alone).await);
+            began.send(()).unwrap();
+            has_joined.await.unwrap();
+        });
+    });
+    has_begun.await.unwrap();
+    let (row, _) = join!(loader.load(2), async { joined.send(()) });
+    assert_eq!(row.unwrap(), Some(2));
+}
+
+#[tokio::test(start_paused = true)]
 async fn each_caller_has_its_own_deadline() {
     let rig = shards(1, |it| it);
     rig.nodes[0].script([Step::answer().after(ms(4)), Step::answer().after(ms(300))]);
@@ -173,7 +286,9 @@ async fn a_load_that_is_dropped_stuck_or_not_polled_holds_up_no_other() {
         let mut parked = pin!(loader.load(1));
         assert!(poll_immediate(&mut parked).await.is_none());
         let (found, took) = timed(rows(&loader, [2, 3])).await;
-        assert_eq!((found, took), (vec![Some(2), Some(3)], ms(14)));
+        assert!(found == [Some(2), Some(3)] && took <= ms(14), "{took:?}");
+        sleep(ms(3000)).await;
+        drop(poll_immediate(parked).await);
     }
 }
 

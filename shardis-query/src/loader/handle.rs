@@ -66,24 +66,24 @@ impl<K, V> Loader<K, V> {
     ///
     /// # Cancellation
     /// No other load is affected. A query stops on the server once all of its loads are gone.
-    pub async fn load(&self, key: K) -> Result<Option<V>, Error>
+    pub fn load(&self, key: K) -> impl Future<Output = Result<Option<V>, Error>> + Send + use<K, V>
     where
         K: ShardKey,
     {
         let rows = self.rows(key.to_key().into_owned(), key, true);
-        Ok(rows.await?.into_first())
+        async { Ok(rows.await?.into_first()) }
     }
 
     /// Every row with this key, in the order that the query gave them.
     ///
     /// # Cancellation
     /// As for [`load`](Self::load).
-    pub async fn load_all(&self, key: K) -> Result<Vec<V>, Error>
+    pub fn load_all(&self, key: K) -> impl Future<Output = Result<Vec<V>, Error>> + Send + use<K, V>
     where
         K: ShardKey,
     {
         let rows = self.rows(key.to_key().into_owned(), key, false);
-        Ok(rows.await?.into_vec())
+        async { Ok(rows.await?.into_vec()) }
     }
 
     /// As [`load`](Self::load), from the shard that owns `shard_key`. The query sees only `key`, so
@@ -95,7 +95,7 @@ impl<K, V> Loader<K, V> {
         &self,
         shard_key: &S,
         key: K,
-    ) -> impl Future<Output = Result<Option<V>, Error>> + Send + use<'_, S, K, V> {
+    ) -> impl Future<Output = Result<Option<V>, Error>> + Send + use<S, K, V> {
         let rows = self.rows(shard_key.to_key().into_owned(), key, true);
         async { Ok(rows.await?.into_first()) }
     }
@@ -108,7 +108,7 @@ impl<K, V> Loader<K, V> {
         &self,
         shard_key: &S,
         key: K,
-    ) -> impl Future<Output = Result<Vec<V>, Error>> + Send + use<'_, S, K, V> {
+    ) -> impl Future<Output = Result<Vec<V>, Error>> + Send + use<S, K, V> {
         let rows = self.rows(shard_key.to_key().into_owned(), key, false);
         async { Ok(rows.await?.into_vec()) }
     }
@@ -118,9 +118,9 @@ impl<K, V> Loader<K, V> {
         shard_key: Key<'static>,
         key: K,
         wants_one: bool,
-    ) -> impl Future<Output = Result<Rows<V>, Error>> + Send + use<'_, K, V> {
-        self.source.load(Request {
-            overrides: &self.overrides,
+    ) -> impl Future<Output = Result<Rows<V>, Error>> + Send + use<K, V> {
+        self.source.clone().load(Request {
+            overrides: self.overrides.clone(),
             max_batch: self.max_batch,
             shard_key,
             key,

@@ -64,15 +64,26 @@ pub(super) struct Departure<T> {
     pub(super) loads: Vec<T>,
 }
 
-/// The loads of one manner that wait for the latest query. There is a line only while that is out.
+/// The longest that a load waits for the query ahead.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub(super) with_room: Instant,
+    pub(super) at_all: Instant,
+}
+
+/// The loads of one manner that wait for the latest query.
 struct Line<T> {
     manner: Manner,
     ahead: Turn,
-    waiting: Vec<T>,
-    /// When they go even so.
+    /// The query ahead found no room. The next would fare no better, so its loads gather for a moment.
+    is_refused: bool,
+    /// When the query ahead is given up on.
     due: Instant,
-    /// How many queries in a row were given up on.
+    /// How many in a row were.
     stuck: u32,
+    waiting: Vec<T>,
+    /// The earliest of theirs, if any wait.
+    limits: Option<Limits>,
 }
 
 pub(super) struct Lane<T> {
@@ -87,7 +98,8 @@ pub(super) struct Lane<T> {
 #[derive(Default)]
 struct Pace {
     turns: u64,
-    latest: Duration,
+    /// Two, since a lone load's time includes any for which its caller did not poll it.
+    latest: [Duration; 2],
     quickest: Option<Duration>,
 }
 
@@ -95,25 +107,41 @@ impl Pace {
     /// A turn, and until when it is waited for.
     fn turn(&mut self, began: Instant, stuck: u32) -> (Turn, Instant) {
         self.turns += 1;
-        let patience = PATIENCE.max(self.latest.saturating_mul(2));
+        let usual = self.latest[0].min(self.latest[1]);
+        let patience = PATIENCE.max(usual.saturating_mul(2));
         let due = after(began, patience.saturating_mul(1 << stuck.min(16)));
         let number = self.turns;
         (Turn { number, began }, due)
     }
+
+    fn record(&mut self, took: Duration) {
+        self.latest = [self.quickest.map_or(took, |_| self.latest[1]), took];
+        self.quickest = Some(self.quickest.map_or(took, |it| it.min(took)));
+    }
 }
 
 impl<T> Line<T> {
-    /// Whether a load that comes now need not wait for the query ahead.
+    /// Whether loads need wait no longer for the query ahead.
     fn is_open(&self, pace: &Pace, Moment { now, has_room }: Moment) -> bool {
-        let spacing = pace
-            .quickest
-            .filter(|it| *it >= DISTANT && has_room && self.stuck == 0);
-        now >= self.due || spacing.is_some_and(|it| now - self.ahead.began >= it / OVERLAP)
+        let spacing = pace.quickest.filter(|it| *it >= DISTANT && self.stuck == 0);
+        let is_spaced = || spacing.is_some_and(|it| now - self.ahead.began >= it / OVERLAP);
+        let is_past = |it: Limits| now >= it.at_all || (has_room && now >= it.with_room);
+        now >= self.due
+            || self.limits.is_some_and(is_past)
+            || (has_room && (self.is_refused || is_spaced()))
+    }
+
+    /// When it may be open, if any loads wait.
+    fn next_look(&self) -> Option<Instant> {
+        let limits = self.limits?;
+        Some(self.due.min(limits.at_all).min(limits.with_room))
     }
 
     fn depart(&mut self, pace: &mut Pace, now: Instant) -> Departure<T> {
-        self.stuck = self.stuck.saturating_add((now >= self.due).into());
+        let is_stuck = now >= self.due && !self.is_refused;
+        self.stuck = self.stuck.saturating_add(is_stuck.into());
         (self.ahead, self.due) = pace.turn(now, self.stuck);
+        (self.is_refused, self.limits) = (false, None);
         Departure {
             turn: self.ahead,
             manner: self.manner,
@@ -142,6 +170,8 @@ impl<T> Lane<T> {
     pub(super) fn arrive(&mut self, manner: &Manner, moment: Moment) -> Arrival {
         let now = moment.now;
         self.held += 1;
+        self.lines
+            .retain(|line| !line.is_refused || now < line.due || !line.waiting.is_empty());
         let mut lines = self.lines.iter_mut().enumerate();
         match lines.find(|(_, line)| line.manner.agrees_with(manner)) {
             Some((_, line)) if line.waiting.is_empty() && line.is_open(&self.pace, moment) => {
@@ -156,36 +186,43 @@ impl<T> Lane<T> {
                     waiting: Vec::new(),
                     due,
                     stuck: 0,
+                    is_refused: false,
+                    limits: None,
                 });
                 Arrival::Alone(ahead)
             }
         }
     }
 
-    /// While there is room, the load waits until `latest` at most. Gives the line's loads if they go now, and else when to
-    /// call [`overdue`](Self::overdue), unless an earlier alarm is set.
+    /// Gives the line's loads if they go now. If not, see to the [`alarm`](Self::alarm).
     pub(super) fn join(
         &mut self,
         line: usize,
         load: T,
         moment: Moment,
-        latest: Instant,
-    ) -> Result<Departure<T>, Option<Instant>> {
-        let (line, now) = (&mut self.lines[line], moment.now);
+        own: Limits,
+    ) -> Option<Departure<T>> {
+        let line = &mut self.lines[line];
         line.waiting.push(load);
-        if moment.has_room {
-            line.due = line.due.min(latest);
-        }
-        if line.waiting.len() >= line.manner.max_batch || line.is_open(&self.pace, moment) {
-            return Ok(line.depart(&mut self.pace, now));
-        }
+        let limits = line.limits.get_or_insert(own);
+        limits.with_room = limits.with_room.min(own.with_room);
+        limits.at_all = limits.at_all.min(own.at_all);
+        let goes = line.waiting.len() >= line.manner.max_batch || line.is_open(&self.pace, moment);
+        goes.then(|| line.depart(&mut self.pace, moment.now))
+    }
+
+    /// When to call [`overdue`](Self::overdue), unless an earlier alarm is set.
+    pub(super) fn alarm(&mut self, now: Instant) -> Option<Instant> {
+        let next = self.lines.iter().filter_map(Line::next_look).min()?;
         // One that is long past was set on a runtime that has stopped.
-        let is_set = |at| at <= line.due && now < after(at, PATIENCE);
-        if self.alarm.is_some_and(is_set) {
-            return Err(None);
+        if self
+            .alarm
+            .is_some_and(|at| at <= next && now < after(at, PATIENCE))
+        {
+            return None;
         }
-        self.alarm = Some(line.due);
-        Err(self.alarm)
+        self.alarm = Some(next);
+        self.alarm
     }
 
     /// The alarm that was set for `rang` has rung. Gives the loads that go now, and its next time.
@@ -193,37 +230,40 @@ impl<T> Lane<T> {
         &mut self,
         rang: Instant,
         now: Instant,
+        has_room: impl Fn(&Manner) -> bool,
     ) -> (Vec<Departure<T>>, Option<Instant>) {
-        if self.alarm != Some(rang) {
-            return (Vec::new(), None);
+        let mut departures = Vec::new();
+        if self.alarm.take_if(|at| *at == rang).is_none() {
+            return (departures, None);
         }
-        let lines = self.lines.iter_mut();
-        let overdue = lines.filter(|line| !line.waiting.is_empty() && now >= line.due);
-        let departures = Vec::from_iter(overdue.map(|line| line.depart(&mut self.pace, now)));
-        let waiting = self.lines.iter().filter(|line| !line.waiting.is_empty());
-        self.alarm = waiting.map(|line| line.due).min();
-        (departures, self.alarm)
+        for line in self.lines.iter_mut().filter(|it| !it.waiting.is_empty()) {
+            let has_room = has_room(&line.manner);
+            if line.is_open(&self.pace, Moment { now, has_room }) {
+                departures.push(line.depart(&mut self.pace, now));
+            } else if let Some(limits) = line.limits.as_mut().filter(|it| now >= it.with_room) {
+                limits.with_room = after(now, PATIENCE);
+            }
+        }
+        (departures, self.alarm(now))
     }
 
-    /// A query has ended. Gives the loads that waited for it.
+    /// A query has ended. Gives the loads that waited for it, unless it was refused.
     pub(super) fn end(&mut self, turn: Turn, ending: Ending, now: Instant) -> Option<Departure<T>> {
-        // The next would fare no better, so its loads go on gathering.
-        if ending == Ending::Refused {
-            return None;
-        }
         if ending == Ending::Answered {
-            let took = now - turn.began;
-            self.pace.latest = took;
-            self.pace.quickest = Some(self.pace.quickest.map_or(took, |it| it.min(took)));
+            self.pace.record(now - turn.began);
         }
         let mut lines = self.lines.iter();
         let at = lines.position(|line| line.ahead.number == turn.number)?;
         let line = &mut self.lines[at];
+        (line.stuck, line.due) = (0, after(now, PATIENCE));
+        line.is_refused = ending == Ending::Refused;
+        if line.is_refused {
+            return None;
+        }
         if line.waiting.is_empty() {
             self.lines.swap_remove(at);
             return None;
         }
-        (line.stuck, line.due) = (0, after(now, PATIENCE));
         Some(line.depart(&mut self.pace, now))
     }
 }

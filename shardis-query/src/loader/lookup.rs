@@ -3,14 +3,18 @@
 use std::{
     collections::HashMap,
     hash::Hash,
+    panic::AssertUnwindSafe,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use futures::future::BoxFuture;
-use shardis_core::Backend;
+use futures::{FutureExt, future::BoxFuture};
+use shardis_core::{Backend, Fault};
 
-use crate::exec::{Call, Miss, Reading, ask};
-use crate::topology::Shard;
+use crate::{
+    GapReason,
+    exec::{Call, Miss, Reading, ask},
+    topology::Shard,
+};
 
 type Found<B, V> = BoxFuture<'static, Result<Vec<V>, <B as Backend>::Error>>;
 type Query<B, K, V> = dyn Fn(<B as Backend>::Lease, Vec<K>) -> Found<B, V> + Send + Sync;
@@ -96,6 +100,18 @@ impl<B: Backend, K: Hash + Eq + Clone + Sync, V: Clone + Send> Lookup<B, K, V> {
             );
         }
     }
+}
+
+/// A panic is the failure of the keys that cause it, since a batch has other callers too.
+pub(super) fn guarded<T>(
+    lookup: impl Future<Output = Result<T, Miss>>,
+) -> impl Future<Output = Result<T, Miss>> {
+    AssertUnwindSafe(lookup).catch_unwind().map(|ended| {
+        ended.unwrap_or_else(|_| {
+            let (fault, cause) = (Fault::Query, "one of the loader's closures panicked".into());
+            Err(GapReason::Failed { fault, cause }.into())
+        })
+    })
 }
 
 /// The rows of one key. Most keys have one, which then takes no allocation.

@@ -6,6 +6,7 @@
 mod handle;
 mod lane;
 mod lookup;
+mod search;
 mod source;
 mod station;
 

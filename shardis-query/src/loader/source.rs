@@ -19,8 +19,8 @@ use crate::{
     topology::Snapshot,
 };
 
-pub(super) struct Request<'a, K> {
-    pub(super) overrides: &'a Overrides,
+pub(super) struct Request<K> {
+    pub(super) overrides: Overrides,
     pub(super) max_batch: usize,
     pub(super) shard_key: Key<'static>,
     pub(super) key: K,
@@ -29,7 +29,7 @@ pub(super) struct Request<'a, K> {
 
 /// Hides the store and the closures, so that a loader's type is easy to write.
 pub(super) trait Source<K, V>: Send + Sync {
-    fn load<'a>(&'a self, request: Request<'a, K>) -> BoxFuture<'a, Result<Rows<V>, Error>>;
+    fn load(self: Arc<Self>, request: Request<K>) -> BoxFuture<'static, Result<Rows<V>, Error>>;
 
     fn cluster(&self) -> &str;
 }
@@ -79,13 +79,13 @@ impl<B: Backend, K: RowKey, V: Row> Router<B, K, V> {
 }
 
 impl<B: Backend, K: RowKey, V: Row> Source<K, V> for Router<B, K, V> {
-    fn load<'a>(&'a self, request: Request<'a, K>) -> BoxFuture<'a, Result<Rows<V>, Error>> {
+    fn load(self: Arc<Self>, request: Request<K>) -> BoxFuture<'static, Result<Rows<V>, Error>> {
         Box::pin(async move {
             let (engine, max_batch) = (&self.engine, request.max_batch);
             if max_batch == 0 {
                 return Err(engine.invalid("max_batch must be more than zero"));
             }
-            let call = &Call::begin(engine, request.overrides, Access::Read)?;
+            let call = &Call::begin(engine, &request.overrides, Access::Read)?;
             let position = call.snapshot.placement.position(&request.shard_key);
             let position = position.map_err(|why| engine.invalid(why))?;
             let (shard, options) = (&call.snapshot.shards[position], call.options);

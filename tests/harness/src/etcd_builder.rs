@@ -18,6 +18,7 @@ use crate::{EtcdServer, Port, Server, program};
 pub struct EtcdBuilder {
     tls: bool,
     client_certificates: bool,
+    v2: bool,
 }
 
 impl EtcdBuilder {
@@ -33,6 +34,12 @@ impl EtcdBuilder {
     pub fn client_certificates(mut self) -> Self {
         self.client_certificates = true;
         self.tls()
+    }
+
+    /// Also serves version 2 of the API, which etcd had until 3.5.
+    pub fn v2(mut self) -> Self {
+        self.v2 = true;
+        self
     }
 
     /// Starts a cluster of one member, and waits until it accepts clients.
@@ -74,6 +81,7 @@ impl EtcdBuilder {
             "--data-dir=data".to_owned(),
             "--bcrypt-cost=4".to_owned(),
         ];
+        args.extend(self.v2.then(|| "--enable-v2".to_owned()));
         if let Some(tls) = &tls {
             args.push(format!("--cert-file={}", tls.certificate.display()));
             args.push(format!("--key-file={}", tls.key.display()));

@@ -35,7 +35,8 @@ impl PgBouncer {
         let launch = Launch {
             program: program::find("pgbouncer", ["/usr/sbin".into()]),
             args: vec!["pgbouncer.ini".into()],
-            stop_signal: Signal::QUIT,
+            // It has no state. What the other signals mean depends on its version.
+            stop_signal: Signal::KILL,
             is_ready,
         };
         Self(Server::start(sandbox, port, launch).await)

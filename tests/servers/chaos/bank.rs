@@ -196,7 +196,7 @@ async fn user(
 
 /// It goes on until every kind of fault has come, and the time is up.
 pub(super) async fn run(seconds: u64, mut rng: Rng) {
-    let etcd = EtcdServer::start().await;
+    let etcd = EtcdServer::builder().v2().start().await;
     let shards = join_all(["a", "b"].map(|name| Shard::start(&etcd, name))).await;
     let instances: Arc<[_]> = (0..3).map(|_| instance(&shards)).collect();
     postgres::init(&instances[0]).await.unwrap();

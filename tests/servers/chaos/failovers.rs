@@ -84,6 +84,9 @@ async fn run<S: Calls>(
         }
         fail_over(failovers).await;
         failovers += 1;
+        if failovers > 2 {
+            sleep(Duration::from_millis(rng.u64(..10_000))).await;
+        }
     }
     clients.stop();
     tasks.join_all().await;
@@ -110,8 +113,17 @@ pub(super) async fn on_mongo(until: (Instant, Rng)) -> Vec<String> {
         let url = set.url().replace(MongoServer::DATABASE, SHARDS[place]);
         Mongo::new(url + "&w=majority").unwrap()
     };
+    let primary = async || {
+        let mut found = None;
+        eventually("the set has a primary", async || {
+            found = set.primary().await;
+            found.is_some()
+        })
+        .await;
+        found.unwrap()
+    };
     let fail_over = async |number: usize| {
-        let old = set.primary().await.unwrap();
+        let old = primary().await;
         match number % 2 {
             0 => set.step_down().await,
             _ => set.members()[old].kill(),
@@ -132,8 +144,7 @@ pub(super) async fn on_mongo(until: (Instant, Rng)) -> Vec<String> {
         set.members()[old].restart().await;
     };
     let dump = async |place: usize| {
-        let primary = &set.members()[set.primary().await.unwrap()];
-        let entries = primary
+        let entries = set.members()[primary().await]
             .client()
             .database(SHARDS[place])
             .collection("entries");

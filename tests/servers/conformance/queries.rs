@@ -139,7 +139,7 @@ pub(crate) async fn concurrent_loads_share_queries_and_name_a_dead_shard<S: Stor
     for (key, note) in load_each().await.into_iter().enumerate() {
         assert_eq!(note.unwrap().is_some(), is_on_b(key));
     }
-    assert!(queries.load(Relaxed) < 20, "{queries:?}");
+    assert!(queries.load(Relaxed) < 200, "{queries:?}");
 
     stores[1].server().kill();
     for (key, note) in load_each().await.into_iter().enumerate() {

@@ -37,6 +37,9 @@ pub struct PatroniMember {
 
 impl Patroni {
     /// Starts the members, and waits until they are [whole](Self::until_whole).
+    ///
+    /// `etcd` must serve [version 2](crate::EtcdBuilder::v2). On version 3, a member of Patroni 3.0 can
+    /// keep a stale view for good, and as the leader it then never names a synchronous standby.
     pub async fn start(etcd: &EtcdServer, scope: &str) -> Self {
         let mut members = Vec::new();
         for _ in 0..3 {
@@ -78,6 +81,7 @@ impl Patroni {
                 tokio::time::sleep(Duration::from_millis(250)).await;
             }
             for member in &self.members {
+                member.print_state().await;
                 member.rebuild_if_stuck().await;
             }
             since = Instant::now();
@@ -114,7 +118,7 @@ impl PatroniMember {
             "scope: {scope}
 name: {name}
 restapi: {{ listen: '127.0.0.1:{api_port}', connect_address: '127.0.0.1:{api_port}' }}
-etcd3: {{ host: '127.0.0.1:{etcd}' }}
+etcd: {{ host: '127.0.0.1:{etcd}' }}
 watchdog: {{ mode: 'off' }}
 bootstrap:
   initdb: [no-sync, data-checksums, {{ encoding: UTF8 }}]
@@ -201,14 +205,18 @@ postgresql:
             .try_sql("select status from pg_stat_wal_receiver")
             .await;
         if status.as_deref() != Ok("streaming") && !self.ask("GET /primary", "").await {
-            let log = self.postgres.log();
-            let news = log.lines().rev().filter(|line| !line.contains("no action"));
-            println!(
-                "a standby is stuck, and is rebuilt: {:#?}",
-                Vec::from_iter(news.take(12))
-            );
             self.ask("POST /reinitialize", r#"{"force":true}"#).await;
         }
+    }
+
+    async fn print_state(&self) {
+        const STATE: &str = "select pg_is_in_recovery(), current_setting('synchronous_standby_names'), \
+            array(select (application_name, state, sync_state, flush_lsn)::text from pg_stat_replication), \
+            (select (status, sender_port, flushed_lsn)::text from pg_stat_wal_receiver)";
+        let (log, state) = (self.postgres.log(), self.postgres.try_sql(STATE).await);
+        let news = log.lines().rev().filter(|line| !line.contains("no action"));
+        let (name, news) = (name(self.postgres.port()), Vec::from_iter(news.take(12)));
+        println!("Patroni is not whole. {name}: {state:?}, latest first: {news:#?}");
     }
 
     fn signal_postgres(&self, signal: Signal) -> Vec<Pid> {

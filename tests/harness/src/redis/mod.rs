@@ -98,7 +98,11 @@ impl RedisServer {
 
     /// One field of `INFO`, such as `blocked_clients`; empty if there is no such field.
     pub async fn info(&self, field: &str) -> String {
-        let info = self.command(&["INFO"]).await;
+        let info = match self.try_command(&["INFO"]).await {
+            Ok(info) => info,
+            // A sentinel ends a server's connections as it changes its role.
+            Err(_) => self.command(&["INFO"]).await,
+        };
         let mut lines = info.lines();
         let value = lines.find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
         value.unwrap_or_default().to_owned()
