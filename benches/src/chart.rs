@@ -2,17 +2,17 @@
 
 use crate::goal::Ratio;
 
-const WIDTH: usize = 900;
+const WIDTH: usize = 980;
 const ROW: usize = 18;
 /// The room above the rows, and below them.
 const HEAD: usize = 76;
 const FOOT: usize = 10;
 /// Where the columns start.
 const WORK: usize = 14;
-const PEER: usize = 310;
-const PLOT: f64 = 510.0;
+const PEER: usize = 390;
+const PLOT: f64 = 590.0;
 const PLOT_WIDTH: f64 = 270.0;
-const FIGURE: usize = 800;
+const FIGURE: usize = 880;
 
 /// The image has a background of its own, since a page need not follow the reader's colour scheme.
 const STYLE: &str = "\

@@ -246,6 +246,7 @@ impl Connector {
             kin: None,
             is_tainted: false,
             is_miscounted: false,
+            records_in: None,
             token: fastrand::u64(..),
             is_checked: false,
             knows_types: false,

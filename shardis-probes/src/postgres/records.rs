@@ -9,7 +9,7 @@ use std::{
 use shardis_core::LeaseRequest;
 use tokio::time::Instant;
 
-use super::home::Home;
+use super::{home::Home, pooler::Pooler, session::Session};
 
 /// How long a record outlasts its transaction's deadline. The servers' clocks must agree far better.
 const MARGIN: Duration = Duration::from_secs(300);
@@ -52,9 +52,22 @@ impl Receipt {
     }
 
     /// It goes with the `COMMIT`, where it costs no round trip.
-    pub(super) fn insert(&self) -> String {
+    pub(super) fn insert(&self, session: &mut Session) -> String {
         let (schema, expires, token) = (&self.home.schema, self.expires, self.token);
-        format!("insert into {schema}.shardis_commits values ({expires}, {token}, true);")
+        let insert =
+            |values: &str| format!("insert into {schema}.shardis_commits values ({values}, true);");
+        let execute = format!("execute shardis_commits({expires}, {token});");
+        // A prepared one is quicker, where it will outlast this call and be this node's alone.
+        let lasts = session.kin.is_none() && !session.is_borrowed() && !session.is_tainted;
+        match &session.records_in {
+            Some(prepared) if lasts && prepared == schema => execute,
+            None if lasts && session.pooler == Pooler::None => {
+                session.records_in = Some(schema.clone());
+                let insert = insert("$1, $2");
+                format!("prepare shardis_commits(int8, int8) as {insert} {execute}")
+            }
+            _ => insert(&format!("{expires}, {token}")),
+        }
     }
 
     /// The insert waits for the transaction if that is committing, and else keeps it from ever doing so.

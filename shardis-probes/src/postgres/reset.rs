@@ -36,6 +36,7 @@ pub(super) async fn reset(connector: &Connector, session: &mut Session) -> Resul
     if let Some(deallocate) = row.try_get::<Option<String>, _>(1)? {
         session.execute(AssertSqlSafe(deallocate)).await?;
     }
+    session.records_in = None;
     if connector.options.after_connect.is_some() {
         session.recount();
     }

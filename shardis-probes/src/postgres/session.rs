@@ -37,6 +37,8 @@ pub(super) struct Session {
     pub(super) is_tainted: bool,
     /// sqlx counts a transaction that is over, since its `COMMIT` went in one message with its record.
     pub(super) is_miscounted: bool,
+    /// The schema for which the insert of a commit record has been prepared.
+    pub(super) records_in: Option<String>,
     /// Marks its commits behind a transaction pooler, by which they can be found on the server.
     pub(super) token: u64,
     /// Its schema has been found to be its node's.

@@ -223,7 +223,7 @@ impl Transactional for Postgres {
         }
         let record = receipt.as_ref().map(|receipt| {
             let _ = receipt.sent.set(Instant::now());
-            receipt.insert()
+            receipt.insert(held.notes())
         });
         let committed = held.run(|_, db| Box::pin(commit(db, record))).await;
         committed.map_err(|error| self.failure_of(error))?;
