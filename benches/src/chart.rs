@@ -130,8 +130,8 @@ mod tests {
         };
         let image = svg(&[ratio(0.5), ratio(2.0)]);
         assert_eq!(image.matches("Vec&lt;u8> &amp; more").count(), 1);
-        assert_eq!(image.matches(r#"class="goal" d="M645 "#).count(), 2);
-        assert!(image.contains(r#"class="misses" cx="510""#) && image.contains("0.50× misses"));
-        assert!(image.contains(r#"class="meets" cx="780""#) && image.contains("2.00× meets"));
+        assert_eq!(image.matches(r#"class="goal" d="M725 "#).count(), 2);
+        assert!(image.contains(r#"class="misses" cx="590""#) && image.contains("0.50× misses"));
+        assert!(image.contains(r#"class="meets" cx="860""#) && image.contains("2.00× meets"));
     }
 }
