@@ -138,7 +138,8 @@ heading "Package"
 cd "$repository"
 # The build below verifies them. Offline, or it would update the registry's index once for each.
 cargo fetch --quiet --locked
-cargo package --quiet --frozen --workspace --no-verify --target-dir "$work/target"
+# That sample starts its servers with the harness, which is not published.
+cargo package --quiet --frozen --workspace --exclude failover-sample --no-verify --target-dir "$work/target"
 patches=
 for crate in "${published[@]}"; do
     folder=$work/packaged/crates/$crate
